@@ -57,6 +57,9 @@ SAME = {
     "fortran": FIELDS + rows(form=".6E").replace("E", "D"),
     "typeset minus": CSV.replace("-", "−"),
     "title": "Run 3 of 5, at 300 K\n\n" + CSV,
+    "title above colvar": "My third run\n" + COLVAR,
+    "title above xvg": "My third run\n" + XVG + rows(),
+    "title that looks like a row": "300 K run\n" + CSV.replace(",", " "),
     "padded title": "Results,,\n,,\n" + CSV + ",,\n",
     "units": CSV.replace("d\n", "d\n(ps),(rad),(nm)\n"),
     "sep line": "sep=;\n" + CSV.replace(",", ";"),
@@ -67,6 +70,7 @@ SAME = {
     "comments after rows": FIELDS + rows().replace("\n", " # note\n"),
     "no final line end": CSV[:-1],
     "no final line end in colvar": COLVAR[:-1],
+    "cut header": COLVAR + FIELDS[:-2],
     "zero padding": COLVAR + "\0" * 100,
     "restart": FIELDS + rows(VALUES[:3]) + FIELDS + rows(VALUES[3:]),
     "restart in xvg": XVG + rows(VALUES[:3]) + XVG + rows(VALUES[3:]),
@@ -151,6 +155,10 @@ def test_only_selected_cells_must_be_numbers(read):
         table.select(["z"])
 
 
+def test_a_first_row_with_an_empty_cell_is_no_title(read):
+    assert read("label,x,note\nA,1,\nB,2,so\nC,3,so\n").select(["x"]).tolist() == [[1], [2], [3]]
+
+
 def test_a_column_that_a_restart_added_is_missing_before_it(read):
     table = read(COLVAR + "#! FIELDS time e d phi\n8 1 2 3\n")
     assert table.select(["phi"])[-1] == 3
@@ -175,6 +183,7 @@ REFUSED = {
     "long row": (FIELDS + "0 1 2\n1 2 3 4\n2 3 4\n", "line 5, column 3"),
     "long first row": (FIELDS + "0 1 2 3\n1 2 3\n", "line 4"),
     "bad first row": ("1 x 3\n4 5 6\n7 8 9\n", "line 1, column 1"),
+    "bad row below the header": ("a b\nx 2\n1 2\n3 4\n", r"line 2, column 0 \('a'\)"),
     "overflow": (FIELDS + "0 ***** 2\n1 2 3\n", r"line 4, column 1 \('phi'\): '\*+'"),
     "infinity": (FIELDS + "0 1 2\n1 inf 3\n", "line 5, column 1.*infinity"),
     "spreadsheet error": ("a,b\n1,2\n#N/A,3\n4,5\n", "line 3, column 0"),

@@ -29,13 +29,19 @@ def read_blocks(path: Path) -> tuple[list[Block], dict[str, float]]:
         raise ValueError(f"{path} has no rows of numbers. Give a table with one sample a line.")
     dialect = detect_dialect(content)
 
-    declared = Directives(path)
-    for number, line in itertools.takewhile(lambda item: is_remark(item[1]), head):
-        declared.read(number, line)
+    declared, start = Directives(path), 0
+    for number, line in head:
+        if not is_remark(line):
+            if start or all(map(is_number, dialect.filled(line))):
+                break
+        elif declared.read(number, line):
+            start = start or number
     if declared.fields:
-        names, start = declared.fields, 1
+        names = declared.fields
     else:
-        bare = [(n, s if is_remark(s) else _TRAILING_COMMENT.sub("", s)) for n, s in head]
+        # Whatever stands above a legend is a title.
+        rest = [item for item in head if item[0] >= start]
+        bare = [(n, s if is_remark(s) else _TRAILING_COMMENT.sub("", s)) for n, s in rest]
         names, start = find_header(path, bare, dialect)
         names = declared.names(len(names)) or names
 
@@ -96,7 +102,7 @@ class _Scanner:
                 return self._take_remark(number, line)
             if self._take_header(self.dialect.filled(line)):
                 return None
-        if "#" in line or self.names[-1] in line:
+        if "#" in line or (self.has_names and self.names[-1] in line):
             if (seam := self._seam(line)) > 0:
                 self._warn_cut(number)
                 return self.take(number, line[seam:])
@@ -125,6 +131,8 @@ class _Scanner:
         self.after_header = True
 
     def _take_remark(self, number: int, line: str) -> None:
+        if not line.endswith("\n"):
+            return  # The file ends here, perhaps halfway through a directive.
         if line.strip() == "&":
             self.end_of_set = number
         elif self.declared.read(number, line):
@@ -154,29 +162,26 @@ class _Scanner:
         return len(line) - len(header) if glued else -1
 
     def _last_row_is_cut(self) -> bool:
-        last = self.dialect.split(self.rows[-1])
-        width = len(self.names)
+        row, width = self.rows[-1], len(self.names)
+        last = self.dialect.split(row)
         if len(last) < width:
-            # A short line with text in it is a footer or a mistake, and is reported as such.
-            return all(map(is_number, last[:-1])) and (
-                bool(_STARTS_WITH_NUMBER.match(self.rows[-1])) or not self.rows[-1].endswith("\n")
-            )
-        if self.rows[-1][-1].isspace() or len(last) > width:
+            # A whole line of text is a footer or a mistake, and is reported as such.
+            return not row.endswith("\n") or bool(_STARTS_WITH_NUMBER.match(row))
+        if row[-1].isspace() or len(last) > width:
             return False
-        # Only the line end is missing for sure. Digits are too if every row before has more.
-        before = [self.dialect.split(row)[-1] for row in self.rows[-100:-1]]
-        if not before or not all(map(is_number, before)):
+        # The line end is missing. Whether digits are too shows only beside the rows above.
+        above = [self.dialect.split(row)[-1] for row in self.rows[-100:-1]]
+        if not above or not all(map(is_number, above)):
             return False
         if not is_number(last[-1]):
             return True
-        digits = [_length_of_fraction(field) for field in before]
-        by_program = bool(self.declared.fields or self.declared.labels)
-        if by_program:
-            # PLUMED and GROMACS end every line, so here it is the whole row that needs proof.
-            return _length_of_fraction(last[-1]) < max(digits)
-        return len(before) >= 3 and _length_of_fraction(last[-1]) < min(digits) - (
-            0 if len(set(digits)) == 1 else 2
-        )
+        length, usual = _length_of_fraction(last[-1]), set(map(_length_of_fraction, above))
+        if self.declared.fields or self.declared.labels:
+            # PLUMED and GROMACS end every line, so any doubt counts against the row.
+            return length < max(usual)
+        # Where lengths vary anyway, a slightly shorter number proves nothing.
+        slack = 0 if len(usual) == 1 else 2
+        return len(above) >= 3 and length < min(usual) - slack
 
     def _warn_cut(self, number: int) -> None:
         warnings.warn(

@@ -40,7 +40,8 @@ def parse_rows(
     values[:, numeric] = frame.iloc[:, np.flatnonzero(numeric)].to_numpy(np.float64)
     for column in np.flatnonzero(~numeric).tolist():
         values[:, column] = _convert(frame[column], dialect)
-        for row in np.flatnonzero(np.isnan(values[:, column]))[:1].tolist():
+        if (unread := np.isnan(values[:, column])).any():
+            row = int(unread.argmax())
             texts[column] = (lines[row], dialect.split(rows[row])[column][:40])
     return values, texts
 

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from .dialect import Dialect, is_number
 
-# A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments.
-_REMARK = re.compile(r"""\s*(?:"?\#(?!N/A|[A-Z/0]+[!?])|[@%&]|//|"?sep=.\W*$|[\s,;|"\x1a]*$)""")
+# A spreadsheet's error values, such as #N/A and #DIV/0!, are cells and not comments. The possessive
+# repeats keep a long run of spaces from taking quadratic time.
+_REMARK = re.compile(r"""\s*+(?:"?\#(?!N/A|[A-Z/0]+[!?])|[@%&]|//|"?sep=.\W*$|[\s,;|"\x1a]*+$)""")
 _FIELDS = re.compile(r"#!\s*FIELDS\s(.*)")
 _BOUND = re.compile(r"#!\s*SET\s+(min|max)_(\S+)\s+(\S+)")
 _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"')
@@ -103,30 +104,45 @@ def find_header(
     counts = Counter(map(len, rows))
     width = max(counts, key=lambda length: (counts[length], length))
 
-    for position, (number, fields) in enumerate(content):
-        if _is_index_row(fields, width, dialect):
-            warnings.warn(
-                f"{path}, line {number}: 0, 1, 2, … is taken for column names. "
-                "If it is a sample, put a line of names above it.",
-                stacklevel=2,
-            )
-            return _named(fields), number + 1
-        if not _is_row(fields, rows, width):
+    rows = [fields for fields in rows if len(fields) == width]
+    usual = sorted(sum(map(is_number, fields)) for fields in rows)[len(rows) // 2]
+    # Titles and names stand above the first row with as many numbers as the others.
+    first = next(
+        position
+        for position, (_, fields) in enumerate(content)
+        if sum(map(is_number, fields)) >= usual and fields in rows
+    )
+    start, fields = content[first]
+    if _is_index_row(fields, width, dialect):
+        warnings.warn(
+            f"{path}, line {start}: 0, 1, 2, … is taken for column names. "
+            "If it is a sample, put a line of names above it.",
+            stacklevel=2,
+        )
+        return _named(fields), start + 1
+
+    # Rows are narrower than their header where their last cells are empty.
+    text = dict(head)
+    widest = max(width, len(dialect.split(text[start])))
+    for number, fields in reversed(content[:first]):
+        if all(map(_UNIT.fullmatch, fields)):
             continue
-        above = [
-            (line, names)
-            for line, names in content[:position]
-            if not all(map(_UNIT.fullmatch, names))
-        ]
-        # Rows may be narrower than their header where their last cells are empty.
-        if above and width <= len(above[-1][1]) <= len(dialect.split(dict(head)[number])):
-            return _named(above[-1][1]), number
-        comments = [line for n, line in head if n < number and line.lstrip().startswith("#")]
-        names = comment_fields(comments[-1], dialect) if comments else []
-        if len(names) == width and not any(map(is_number, names)):
-            return _named(names), number
-        return _named([""] * width), number
-    raise ValueError(f"{path} has no rows of numbers. Give a table with one sample a line.")
+        fits = width <= len(fields) <= widest
+        if fits and not any(map(is_number, fields)):
+            return _named(fields), start
+        # A faulty sample must be reported, not passed over as a title.
+        numbers = sum(map(is_number, fields))
+        aligned = width <= len(dialect.split(text[number])) <= widest
+        if numbers == len(fields) or (aligned and (is_number(fields[0]) or 2 * numbers >= usual)):
+            start = number
+        elif fits:
+            return _named(fields), start
+
+    comments = [line for number, line in head if number < start and line.lstrip()[:1] == "#"]
+    names = comment_fields(comments[-1], dialect) if comments else []
+    if len(names) == width and not any(map(is_number, names)):
+        return _named(names), start
+    return _named([""] * width), start
 
 
 def comment_fields(line: str, dialect: Dialect) -> list[str]:
@@ -136,17 +152,6 @@ def comment_fields(line: str, dialect: Dialect) -> list[str]:
 
 def _named(fields: Sequence[str]) -> list[str]:
     return [name or str(index) for index, name in enumerate(fields)]
-
-
-def _is_row(fields: Sequence[str], rows: Sequence[Sequence[str]], width: int) -> bool:
-    """Whether a line is a sample, even a faulty one: that must be reported, not skipped."""
-    numeric = sum(map(is_number, fields))
-    if fields and numeric == len(fields):
-        return True
-    usual = sum(map(is_number, rows[len(rows) // 2]))
-    if len(fields) != width or numeric == 0:
-        return False
-    return is_number(fields[0]) or numeric == usual or 2 * numeric > usual
 
 
 def _is_index_row(fields: Sequence[str], width: int, dialect: Dialect) -> bool:
