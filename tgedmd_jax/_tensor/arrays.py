@@ -1,0 +1,89 @@
+"""Precision, compilation, and where a small matrix lives."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+Array = jax.Array | np.ndarray
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def working_dtype() -> np.dtype:
+    """Float64 if JAX has it switched on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """The spacing of the working precision at 1."""
+    return float(np.finfo(working_dtype()).eps)
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether a JAX transformation is at work: on these values, or `jit` around the caller."""
+    leaves = [*jax.tree.leaves(trees), jax.device_put(np.float32(0))]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def full_precision(function: F) -> F:
+    """Make every matrix product in `function` use all bits; accelerators default to fewer."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(F, wrapped)
+
+
+def compiled(*static: str) -> Callable[[F], F]:
+    """`jax.jit` at full precision, with the named arguments static."""
+    return lambda function: cast(F, jax.jit(full_precision(function), static_argnames=static))
+
+
+def small(array: Array) -> Array:
+    """Place a matrix whose size does not depend on the number of samples.
+
+    Its shape changes with every rank. On a CPU, NumPy runs the LAPACK routines that XLA would, and
+    needs no compilation for each shape. An accelerator keeps the matrix.
+    """
+    return np.asarray(array) if on_cpu() and not isinstance(array, jax.core.Tracer) else array
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def threads_for(size: int) -> contextlib.AbstractContextManager[Any]:
+    """Run LAPACK on one thread, for the time being, if its matrices are this small.
+
+    More threads gain little there. They also spin between calls, on cores that XLA needs, and are
+    tens of times slower on a machine that has other work.
+    """
+    if size > 1000:
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all these arrays are NumPy's, else `jax.numpy`."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+def pad_to(array: Array, shape: tuple[int, ...]) -> Array:
+    """Append zeros along each axis."""
+    if array.shape == shape:
+        return array
+    widths = [(0, new - old) for old, new in zip(array.shape, shape, strict=True)]
+    return namespace(array).pad(array, widths)

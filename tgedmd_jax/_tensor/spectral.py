@@ -1,0 +1,127 @@
+"""Eigenvalues and dominant subspaces, with derivatives that stay finite at repeated values."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from .arrays import Array, epsilon, full_precision, namespace
+
+
+@jax.custom_jvp
+def _differentiable_once(tree: Any) -> Any:
+    """The identity. The rules below treat their own inputs as constants, so they cannot nest."""
+    return tree
+
+
+@_differentiable_once.defjvp
+def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "`fit` has first derivatives only. For second derivatives, take finite differences of "
+        "its gradient."
+    )
+
+
+def _over(numerator: jax.Array, gaps: jax.Array, floor: jax.Array) -> jax.Array:
+    """numerator / gaps, and zero where a gap is lost in rounding."""
+    apart = jnp.abs(gaps) > floor
+    return numerator * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+
+
+@jax.custom_jvp
+def dominant_subspace(
+    moment: Float[jax.Array, "n n"],
+    singular: Float[jax.Array, "n"],
+    kept: Float[jax.Array, "n r"],
+    discarded: Float[jax.Array, "n rest"],
+) -> Float[jax.Array, "n r"]:
+    """Return `kept`, moving with `moment` as the span of its leading eigenvectors does.
+
+    A rotation within the span changes no result, so only the gaps between kept and discarded values
+    enter. `singular` holds the square roots of the eigenvalues, which may come from a more
+    accurate factorisation than that of `moment`.
+    """
+    return kept
+
+
+@dominant_subspace.defjvp
+@full_precision
+def _dominant_subspace_jvp(primals: Any, tangents: Any) -> Any:
+    _, singular, kept, discarded = _differentiable_once(primals)
+    inside, outside = singular[None, : kept.shape[1]], singular[kept.shape[1] :, None]
+    floor = 4 * epsilon() * singular[0] * (inside + outside)
+    turn = _over(discarded.T @ tangents[0] @ kept, inside**2 - outside**2, floor)
+    return kept, discarded @ turn
+
+
+def _perturbed(values: jax.Array, vectors: jax.Array, change: jax.Array) -> Any:
+    """First-order perturbation theory, given the matrix's change in its eigenbasis."""
+    gaps = values[None, :] - values[:, None]
+    floor = 8 * epsilon() * jnp.max(jnp.abs(values))
+    return jnp.diagonal(change), vectors @ _over(change, gaps, floor)
+
+
+@jax.custom_jvp
+def _eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_eigh.defjvp
+@full_precision
+def _eigh_jvp(primals: Any, tangents: Any) -> Any:
+    values, vectors = _eigh(_differentiable_once(primals[0]))
+    return (values, vectors), _perturbed(values, vectors, vectors.T @ tangents[0] @ vectors)
+
+
+def _eig_on_host(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    matrix = np.asarray(matrix)
+    finite = np.isfinite(matrix).all()
+    values, vectors = np.linalg.eig(matrix if finite else np.zeros_like(matrix))
+    dtype = np.result_type(matrix.dtype, np.complex64)
+    return (values if finite else values * np.nan).astype(dtype), vectors.astype(dtype)
+
+
+@jax.custom_jvp
+def _eig(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def native(matrix: jax.Array) -> Any:
+        return tuple(jnp.linalg.eig(matrix))
+
+    def through_host(matrix: jax.Array) -> Any:
+        dtype = jnp.result_type(matrix.dtype, jnp.complex64)
+        shapes = tuple(jax.ShapeDtypeStruct(matrix.shape[:axes], dtype) for axes in (1, 2))
+        return jax.pure_callback(_eig_on_host, shapes, matrix, vmap_method="sequential")
+
+    # A TPU has no non-symmetric eigensolver.
+    return jax.lax.platform_dependent(matrix, cpu=native, cuda=native, default=through_host)
+
+
+@_eig.defjvp
+@full_precision
+def _eig_jvp(primals: Any, tangents: Any) -> Any:
+    values, vectors = _eig(_differentiable_once(primals[0]))
+    change = jnp.linalg.inv(vectors) @ tangents[0].astype(vectors.dtype) @ vectors
+    return (values, vectors), _perturbed(values, vectors, change)
+
+
+def symmetric_spectrum(
+    matrix: Inexact[Array, "n n"],
+) -> tuple[Float[Array, "n"], Inexact[Array, "n n"]]:
+    """Eigenvalues in descending order, and orthonormal eigenvectors as columns."""
+    values, vectors = np.linalg.eigh(matrix) if isinstance(matrix, np.ndarray) else _eigh(matrix)
+    return values[::-1], vectors[:, ::-1]
+
+
+def general_spectrum(
+    matrix: Inexact[Array, "n n"],
+) -> tuple[Complex[Array, "n"], Complex[Array, "n n"]]:
+    """Eigenvalues by descending real part, and unit eigenvectors as columns.
+
+    A conjugate pair stays together, with the positive imaginary part first.
+    """
+    values, vectors = _eig_on_host(matrix) if isinstance(matrix, np.ndarray) else _eig(matrix)
+    xp = namespace(values)
+    order = xp.lexsort((-values.imag, xp.abs(values.imag), -values.real))
+    return values[order], vectors[:, order]
