@@ -1,0 +1,68 @@
+"""The product basis, as the user states it."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+Mode = Callable[..., Any]
+Coordinates = int | tuple[int, ...]
+
+
+def _coordinates(k: int, entry: Any) -> Coordinates:
+    index = np.asarray(entry)
+    if index.ndim > 1 or index.size == 0 or index.dtype.kind not in "iu":
+        raise TypeError(
+            f"`coords[{k}]` is {entry!r}. Pass an integer, or a non-empty sequence of integers."
+        )
+    if index.min() < 0:
+        raise ValueError(f"`coords[{k}]` is {entry!r}, which is out of range. Count from 0 up.")
+    return int(index) if index.ndim == 0 else tuple(index.tolist())
+
+
+class TensorBasis(eqx.Module):
+    """All products ψ_{1,u_1}·…·ψ_{p,u_p} of one function from each mode: the paper's Ψ.
+
+    Args:
+        modes: pure JAX callables that each return a vector.
+        coords: what each mode reads. An integer hands it a scalar, and a sequence a vector. By
+            default mode k reads coordinate k.
+        descriptor: a map ξ from one state to reduced variables, which the modes then read.
+    """
+
+    modes: tuple[Mode, ...]
+    coords: tuple[Coordinates, ...] | None = eqx.field(static=True)
+    descriptor: Callable[..., Any] | None
+
+    def __init__(
+        self,
+        modes: Sequence[Mode],
+        coords: Sequence[int | Sequence[int]] | None = None,
+        descriptor: Callable[..., Any] | None = None,
+    ) -> None:
+        if callable(modes) or not hasattr(modes, "__iter__"):
+            raise TypeError("`modes` must be a list of callables. Pass one mode as `[mode]`.")
+        self.modes = tuple(modes)
+        if not self.modes:
+            raise ValueError("`modes` is empty. Pass at least one mode.")
+        for k, mode in enumerate(self.modes):
+            if not callable(mode):
+                raise TypeError(
+                    f"`modes[{k}]` is a {type(mode).__name__}, which is not callable. Pass one "
+                    "function that returns a vector, such as `tg.Gaussians(centers, widths)`."
+                )
+        if descriptor is not None and not callable(descriptor):
+            raise TypeError("`descriptor` is not callable. Pass a function of one state.")
+        self.descriptor = descriptor
+        if isinstance(coords, numbers.Integral):
+            raise TypeError(f"`coords` needs an entry for each mode. Pass `[{coords}]`.")
+        self.coords = (
+            None if coords is None else tuple(_coordinates(k, c) for k, c in enumerate(coords))
+        )
+        if self.coords is not None and len(self.coords) != len(self.modes):
+            raise ValueError(
+                f"`coords` has {len(self.coords)} entries for {len(self.modes)} modes. Give each "
+                "mode one entry: an integer, or a list of the coordinates that it reads."
+            )

@@ -1,0 +1,138 @@
+"""Functions given by cores on a basis: their values, gradients and generator on a batch."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._tensor import blocks
+from .._tensor.arrays import Array, compiled
+from .bound import BoundBasis, Points, mode_jet, mode_values
+
+Cores = Sequence[Array]
+
+
+def jets_of(basis: BoundBasis, points: Points) -> list[jax.Array]:
+    return [mode_jet(mode, points) for mode in basis.modes]
+
+
+def _filled(like: jax.Array, value: float, *shape: int) -> np.ndarray:
+    return np.full((len(like), *shape), value, like.dtype)
+
+
+def values(basis: BoundBasis, cores: Cores, y: Float[jax.Array, "b D"]) -> Float[Array, "b r"]:
+    """Ψ·U over as many modes as there are cores."""
+    value = _filled(y, 1, 1)
+    for mode, core in zip(basis.modes, cores, strict=False):
+        value = blocks.value_step(core, value, mode_values(mode, y))
+    return value
+
+
+def _forward(basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array]) -> tuple[Array, Array]:
+    value, gradient = _filled(jets[0], 1, 1), _filled(jets[0], 0, 0, 1)
+    for core, jet, slots in zip(cores, jets, basis.reads, strict=True):
+        value, gradient = blocks.gradient_step(core, value, gradient, jet, slots)
+    return value, gradient
+
+
+@compiled("reads")
+def _by_variable(slopes: list[jax.Array], reads: tuple[tuple[int, ...], ...]) -> jax.Array:
+    stacked, columns = jnp.concatenate(slopes, axis=1), np.concatenate(reads)
+    if len(set(columns)) == len(columns):
+        return stacked
+    shape = (len(stacked), columns.max() + 1, stacked.shape[2])
+    return jnp.zeros(shape, stacked.dtype).at[:, columns].add(stacked)
+
+
+@compiled()
+def _value_of_jet(core: jax.Array, value: jax.Array, jet: jax.Array) -> jax.Array:
+    return blocks.value_step(core, value, jet[:, 0])
+
+
+def _backward(basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array]) -> tuple[Array, Array]:
+    earlier: list[Array] = [_filled(jets[0], 1, 1)]
+    for core, jet in zip(cores, jets, strict=True):
+        earlier.append(_value_of_jet(core, earlier[-1], jet))
+    out = cores[-1].shape[2]
+    later, slopes = _filled(jets[0], 1, 1, 1) * np.eye(out, dtype=jets[0].dtype), []
+    for k in reversed(range(len(cores))):
+        later, slope = blocks.adjoint_step(cores[k], earlier[k], later, jets[k])
+        slopes.append(slope)
+    return earlier[-1], _by_variable(slopes[::-1], basis.reads)
+
+
+def gradients(
+    basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array]
+) -> tuple[Float[Array, "b r"], Float[Array, "b D r"]]:
+    """Ψ·U and ∇Ψ·U, from the end of the train that has fewer channels to carry."""
+    few_outputs = 2 * cores[-1].shape[2] <= len(basis.used)
+    return (_backward if few_outputs else _forward)(basis, cores, jets)
+
+
+class _Fluxes(NamedTuple):
+    """The index arguments of one `generator_step`."""
+
+    closing: np.ndarray
+    staying: np.ndarray
+    live: np.ndarray
+
+
+def _flux_plan(basis: BoundBasis, diagonal: bool) -> list[_Fluxes]:
+    """A flux lives from the first mode that its coordinate is coupled to until its last reader."""
+    last = {j: k for k, read in enumerate(basis.reads) for j in read}
+    plan, channel = [], {}
+    for k, read in enumerate(basis.reads):
+        coupled = dict.fromkeys([*channel, *read]) if diagonal else last
+        live = [j for j in coupled if last[j] > k]
+        found = ([channel.get(j, len(channel) + 1) for j in js] for js in (read, live))
+        plan.append(_Fluxes(*(np.array(index, np.int32) for index in (*found, live))))
+        channel = {j: c for c, j in enumerate(live, 1)}
+    return plan
+
+
+@compiled()
+def _generator_step(
+    core: jax.Array,
+    state: tuple[jax.Array, jax.Array],
+    jet: jax.Array,
+    covariance: jax.Array,
+    columns: jax.Array,
+    fluxes: _Fluxes,
+) -> tuple[jax.Array, jax.Array]:
+    if covariance.ndim == 3:
+        coupling = covariance[:, fluxes.live[:, None], columns[None, :]]
+    else:
+        same = fluxes.live[None, :, None] == columns[None, None, :]
+        coupling = covariance[:, None, columns] * same
+    return blocks.generator_step(core, *state, jet, coupling, fluxes.closing, fluxes.staying)
+
+
+def generators(
+    basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array], covariance: jax.Array
+) -> tuple[Float[Array, "b r"], Float[Array, "b 1 r"]]:
+    """Ψ·U and LΨ·U."""
+    state = (_filled(jets[0], 1, 1), _filled(jets[0], 0, 1, 1))
+    plan = _flux_plan(basis, diagonal=covariance.ndim == 2)
+    for mode, core, jet, fluxes in zip(basis.modes, cores, jets, plan, strict=True):
+        state = _generator_step(core, state, jet, covariance, mode.columns, fluxes)
+    return state
+
+
+def derivatives(
+    basis: BoundBasis, cores: Cores, points: Points, jets: Sequence[jax.Array] | None = None
+) -> tuple[Float[Array, "b r"], Float[Array, "b c r"]]:
+    """Values, and the generator as one channel if the points have a drift, else the gradient."""
+    jets = jets or jets_of(basis, points)
+    if points.drift is None:
+        return gradients(basis, cores, jets)
+    return generators(basis, cores, jets, points.covariance)
+
+
+def flux(
+    covariance: Float[jax.Array, "b D *D"], gradient: Float[jax.Array, "b D r"]
+) -> Float[jax.Array, "b D r"]:
+    """a∇f."""
+    return covariance[:, :, None] * gradient if covariance.ndim == 2 else covariance @ gradient

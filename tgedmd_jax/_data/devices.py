@@ -1,0 +1,104 @@
+"""Sharding. Each device works on its own rows, and only totals are ever exchanged."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.core
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._tensor.arrays import small
+
+Kernel = Callable[..., Any]
+_ROWS, _ALL = PartitionSpec("samples"), PartitionSpec()
+
+
+@functools.lru_cache(maxsize=64)
+def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
+    def on_device(shared: Any, totals: Any, rows: Any) -> Any:
+        totals, rows = kernel(shared, jax.tree.map(lambda total: total[0], totals), rows)
+        return jax.tree.map(lambda total: total[None], totals), rows
+
+    specs = {"in_specs": (_ALL, _ROWS, _ROWS), "out_specs": _ROWS}
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs))
+
+
+@dataclasses.dataclass(frozen=True)
+class Devices:
+    """This process's part of the user's mesh. Processes meet only in `gather`.
+
+    So they need not keep in step within a pass, and their numbers of samples may differ.
+    """
+
+    mesh: Mesh | None = None
+    distributed: bool = False
+
+    @staticmethod
+    def of(mesh: Any) -> "Devices":
+        if mesh is None:
+            return Devices()
+        if not isinstance(mesh, Mesh):
+            raise TypeError(
+                f"`mesh` is a {type(mesh).__name__}. Pass a `jax.sharding.Mesh`, such as "
+                "`jax.make_mesh((jax.device_count(),), ('samples',))`."
+            )
+        processes = {device.process_index for device in mesh.devices.flat}
+        if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
+            raise ValueError(
+                "`mesh` spans only some processes. Use devices of this process alone, or of all."
+            )
+        return Devices(Mesh(np.array(mesh.local_devices), ("samples",)), len(processes) > 1)
+
+    @property
+    def count(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def is_first(self) -> bool:
+        """Whether this is the one process that writes and reports."""
+        return not self.distributed or jax.process_index() == 0
+
+    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
+        return jax.device_put(tree, None if self.mesh is None else NamedSharding(self.mesh, spec))
+
+    def replicate(self, tree: Any) -> Any:
+        return self._put(tree, _ALL)
+
+    def split(self, rows: Any) -> Any:
+        return self._put(rows, _ROWS)
+
+    def each(self, total: Any) -> Any:
+        """A copy of `total` for each device to add to."""
+        if self.mesh is None:
+            return total
+        return jax.tree.map(lambda array: array[None].repeat(self.count, axis=0), total)
+
+    def run(self, kernel: Kernel, shared: Any, totals: Any, rows: Any) -> tuple[Any, Any]:
+        """`kernel(shared, totals, rows) -> (totals, rows)` on each device's own totals and rows."""
+        return (kernel if self.mesh is None else _sharded(kernel, self.mesh))(shared, totals, rows)
+
+    def gather(self, array: Any) -> np.ndarray:
+        """Every process's array along a new first axis, bit for bit in any precision."""
+        array = np.asarray(array)
+        if not self.distributed:
+            return array[None]
+        octets = np.frombuffer(array.tobytes(), np.uint8)
+        gathered = np.ascontiguousarray(multihost_utils.process_allgather(octets))
+        return gathered.view(array.dtype).reshape(-1, *array.shape)
+
+    def combine(self, totals: Any, merge: Callable[[Any, Any], Any]) -> Any:
+        """Merge the devices' totals, and then the processes'. All processes get the same bits."""
+
+        def over_all(total: Any) -> Any:
+            if self.mesh is not None:
+                traced = isinstance(total, jax.core.Tracer)
+                total = functools.reduce(merge, list(total if traced else np.asarray(total)))
+            if self.distributed:
+                total = functools.reduce(merge, self.gather(total))
+            return small(total)
+
+        return jax.tree.map(over_all, totals)

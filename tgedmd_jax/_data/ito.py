@@ -1,0 +1,110 @@
+"""Itô's formula at one state: how noise and drift look through a smooth map."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from .._tensor.arrays import Array
+from .pure import Pure
+
+DIRECTIONS_AT_ONCE = 16  # Second derivatives are taken this many at a time, never as a Hessian.
+
+
+class Noise(NamedTuple):
+    """The covariance a = σσᵀ at one state, in the form that it came in."""
+
+    form: Literal["diagonal", "sigma", "covariance"]
+    array: jax.Array  # (d,) variances, (d, w) or (d, d)
+
+    def of(self, index: Int[Array, "q"]) -> "Noise":
+        """The noise of some coordinates."""
+        rows = self.array[index]
+        return Noise(self.form, rows[:, index] if self.form == "covariance" else rows)
+
+    def through(self, jacobian: Float[jax.Array, "D d"]) -> "Noise":
+        """J a Jᵀ."""
+        if self.form == "sigma":
+            return Noise("sigma", jacobian @ self.array)
+        flux = jacobian * self.array[None] if self.form == "diagonal" else jacobian @ self.array
+        return Noise("covariance", flux @ jacobian.T)
+
+    def covariance(self) -> Float[jax.Array, "d *d"]:
+        """a, or its diagonal if that is all of it."""
+        return self.array @ self.array.T if self.form == "sigma" else self.array
+
+    def directions(self, j: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Term j of a = Σ_j u_j v_jᵀ."""
+        if self.form == "sigma":
+            return self.array[:, j], self.array[:, j]
+        unit = jax.nn.one_hot(j, len(self.array), dtype=self.array.dtype)
+        return unit, (unit * self.array if self.form == "diagonal" else self.array[j])
+
+
+def jacobian_of(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """By the mode of autodiff that needs fewer passes."""
+    forward = len(x) <= len(jax.eval_shape(function, x))
+    return (jax.jacfwd if forward else jax.jacrev)(function)(x)
+
+
+def apply_generator(
+    function: Callable[[jax.Array], jax.Array],
+    x: Float[jax.Array, "d"],
+    noise: Noise,
+    drift: Float[jax.Array, "d"],
+) -> Float[jax.Array, "n"]:
+    """Lf = b·∇f + ½ a:∇²f."""
+
+    def curvature(j: jax.Array) -> jax.Array:
+        u, v = noise.directions(j)
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (u,))[1], (x,), (v,))[1]
+
+    terms = jnp.arange(noise.array.shape[-1])
+    if len(terms) <= DIRECTIONS_AT_ONCE:
+        second = jax.vmap(curvature)(terms)
+    else:
+        second = jax.lax.map(jax.checkpoint(curvature), terms, batch_size=DIRECTIONS_AT_ONCE)
+    return jax.jvp(function, (x,), (drift,))[1] + 0.5 * second.sum(axis=0)
+
+
+class Batch(NamedTuple):
+    """Rows of the samples. `noise` and `drift` are there if given per sample, and asked for."""
+
+    x: Float[jax.Array, "b d"]
+    weights: Float[jax.Array, "b"]
+    noise: Float[jax.Array, "b d w"] | None = None
+    drift: Float[jax.Array, "b d"] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dynamics:
+    """The part of the SDE that is the same for all samples. None stands for "see the row"."""
+
+    noise: Array | Pure | None
+    drift: Pure | None
+    is_sigma: bool = dataclasses.field(metadata={"static": True})
+
+    def at(self, row: Batch, descriptor: Pure | None) -> tuple[jax.Array, Noise, jax.Array | None]:
+        """State, noise and drift of one row; those of ξ(X) where there is a descriptor ξ."""
+        x = row.x
+        given = self.noise(x) if isinstance(self.noise, Pure) else self.noise
+        given = jnp.asarray(row.noise if given is None else given)
+        if given.ndim == 2:
+            noise = Noise("sigma" if self.is_sigma else "covariance", given)
+        else:
+            noise = Noise(
+                "diagonal", jnp.broadcast_to(given**2 if self.is_sigma else given, len(x))
+            )
+        drift = row.drift if self.drift is None else self.drift(x).reshape(x.shape)
+        if descriptor is None:
+            return x, noise, drift
+
+        def xi(x: jax.Array) -> jax.Array:
+            return descriptor(x).reshape(-1)
+
+        drift = None if drift is None else apply_generator(xi, x, noise, drift)
+        return xi(x), noise.through(jacobian_of(xi, x)), drift
