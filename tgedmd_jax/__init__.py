@@ -1,0 +1,45 @@
+"""The generator of an SDE, learnt from samples in tensor-train format (tgEDMD)."""
+
+from . import molecules, systems
+from ._data.basis import TensorBasis
+from ._data.default_basis import default_basis
+from ._data.families import (
+    BSplines,
+    Fourier,
+    Gaussians,
+    Legendre,
+    Monomials,
+    PeriodicGaussians,
+    RandomFourier,
+)
+from ._data.samples import Samples
+from ._data.trains import generator_train, gradient_train
+from ._fitting.doubts import FitWarning
+from ._fitting.fit import fit
+from ._fitting.model import Model
+from ._fitting.solvers.dense_svd import DenseSVD
+from ._fitting.solvers.global_svd import GlobalSVD
+from ._tensor.train import TensorTrain
+
+__all__ = [
+    "BSplines",
+    "DenseSVD",
+    "FitWarning",
+    "Fourier",
+    "Gaussians",
+    "GlobalSVD",
+    "Legendre",
+    "Model",
+    "Monomials",
+    "PeriodicGaussians",
+    "RandomFourier",
+    "Samples",
+    "TensorBasis",
+    "TensorTrain",
+    "default_basis",
+    "fit",
+    "generator_train",
+    "gradient_train",
+    "molecules",
+    "systems",
+]

@@ -1,0 +1,1 @@
+"""Choosing a subspace, and projecting the generator on it."""

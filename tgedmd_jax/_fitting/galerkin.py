@@ -1,0 +1,112 @@
+"""The Galerkin step that serves every solver: the generator's matrix on a given subspace."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Inexact
+
+from .._data.bound import BoundBasis, Points
+from .._data.contraction import Cores, derivatives, flux
+from .._data.ito import Batch, Dynamics
+from .._data.stream import HostStream, Pass
+from .._tensor.arrays import Array, compiled, full_precision, namespace
+from .._tensor.blocks import padded_cores
+from .._tensor.factors import mirrored, symmetric_product
+from .._tensor.spectral import general_spectrum, symmetric_spectrum
+from .problem import Problem
+
+
+class Moments(NamedTuple):
+    """Weighted means over the samples, for functions η."""
+
+    mass: Inexact[Array, "r r"]  # ⟨η, η⟩, the paper's Ĉ
+    stiffness: Inexact[Array, "r r"]  # ⟨η, Lη⟩, the paper's Â
+    probe: Inexact[Array, "r"]  # ⟨g, η⟩ for the function g that fixes signs
+
+    @full_precision
+    def of(self, coefficients: Inexact[Array, "r n"]) -> "Moments":
+        """The moments of the functions η·coefficients."""
+        left = coefficients.conj().T
+        mass, stiffness = (left @ matrix @ coefficients for matrix in self[:2])
+        return Moments(mass, stiffness, self.probe @ coefficients)
+
+
+def _sign_probe(y: Float[jax.Array, "b D"]) -> Float[jax.Array, "b"]:
+    """A positive function with no symmetry: an eigenfunction's overlap with it is made positive.
+
+    That does not depend on the solver, the basis or the order of the samples.
+    """
+    slopes = 1 / jnp.sqrt(jnp.arange(2.0, y.shape[1] + 2))
+    return 2 + jnp.sin(0.3 + jax.lax.stop_gradient(y / (1 + jnp.abs(y))) @ slopes)
+
+
+@compiled()
+def batch_moments(
+    value: Float[jax.Array, "b r"], channels: Float[jax.Array, "b c r"], points: Points
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The paper's sums for M̂ and M̂ʳᵉᵛ. Symmetric matrices have only their upper triangle."""
+    weighted = value * points.weights[:, None]
+    if points.drift is None:
+        scale = (-0.5 * points.weights).reshape(-1, *(1,) * (points.covariance.ndim - 1))
+        rows = (channels, flux(scale * points.covariance, channels))
+        stiffness = symmetric_product(*(each.reshape(-1, value.shape[1]) for each in rows))
+    else:
+        stiffness = weighted.T @ channels[:, 0]
+    return symmetric_product(weighted, value), stiffness, _sign_probe(points.y) @ weighted
+
+
+def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
+    basis, dynamics, cores = shared
+    points = basis.points(dynamics, batch)
+    return batch_moments(*derivatives(basis, cores, points), points), None
+
+
+def contraction_width(problem: Problem, cores: Cores) -> int:
+    """About how many numbers a sample takes in `derivatives`."""
+    few = not problem.reversible and problem.diagonal
+    channels = 2 if few else min(len(problem.basis.used), 2 * cores[-1].shape[2]) + 1
+    step = max((r + s) * (n + channels) for r, n, s in (core.shape for core in cores))
+    return problem.points_width + 2 * step + sum(core.shape[2] for core in cores)
+
+
+def finished(sums: Any, rank: int, reversible: bool) -> Moments:
+    """`Moments` from the total of `batch_moments`, without padding."""
+    mass, stiffness = sums[0][:rank, :rank], sums[1][:rank, :rank]
+    return Moments(mirrored(mass), mirrored(stiffness) if reversible else stiffness, sums[2][:rank])
+
+
+def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments:
+    """The moments of the functions Ψ·cores, in one pass over the samples."""
+    rank = cores[-1].shape[2]
+    cores = padded_cores(cores) if isinstance(problem.stream, HostStream) else cores
+    shared = (problem.basis, problem.samples._dynamics, cores)
+    job = Pass(label, _kernel, shared, contraction_width(problem, cores), dynamics=True)
+    return finished(problem.reduce(job)[0], rank, problem.reversible)
+
+
+def whitening(mass: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:
+    """Coefficients that make the functions orthonormal, each mixed with earlier ones only."""
+    xp = namespace(mass)
+    return xp.linalg.inv(xp.linalg.cholesky(mass)).conj().T
+
+
+@full_precision
+def spectrum(
+    matrix: Inexact[Array, "r r"], probe: Inexact[Array, "r"], reversible: bool
+) -> tuple[Inexact[Array, "r"], Inexact[Array, "r r"]]:
+    """Eigenvalues, and coefficients of unit norm and fixed sign, for orthonormal functions."""
+    xp = namespace(matrix)
+    values, vectors = (symmetric_spectrum if reversible else general_spectrum)(matrix)
+    overlaps = probe @ vectors
+    overlaps = xp.where(overlaps == 0, 1, overlaps)
+    norms = xp.sqrt((xp.abs(vectors) ** 2).sum(axis=0))
+    return values, vectors * (xp.abs(overlaps) / overlaps / norms)[None]
+
+
+@full_precision
+def diagonalised(moments: Moments, reversible: bool) -> tuple[Array, Array]:
+    """The Galerkin eigenvalues, and the coefficients of the eigenfunctions in η."""
+    white = whitening(moments.mass)
+    values, vectors = spectrum(*moments.of(white)[1:], reversible)
+    return values, white @ vectors
