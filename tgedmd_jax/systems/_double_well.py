@@ -1,0 +1,53 @@
+"""The simplest metastable system."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from ._checks import positive
+from ._gradient import AbstractGradientSystem
+from ._grid import NEGLIGIBLE, Landscape
+
+
+class DoubleWell(AbstractGradientSystem):
+    """V = `barrier`·(s² − 1)², with wells at s = ±1.
+
+    By default s is the only coordinate. With a `direction` in d dimensions, s is the component of
+    x along it, and V gains 5|x⊥|² from the rest of x.
+    """
+
+    barrier: float = eqx.field(static=True)
+    direction: tuple[float, ...] = eqx.field(static=True)
+    sigma: float = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+
+    def __init__(
+        self, barrier: float = 3.0, *, direction: ArrayLike = (1.0,), sigma: float = 2**0.5
+    ) -> None:
+        vector = np.asarray(direction, dtype=np.float64)
+        if vector.ndim != 1 or not 0 < np.linalg.norm(vector) < np.inf:
+            raise ValueError(
+                f"`direction` must be a finite, non-zero vector such as [1, 1], not {direction!r}."
+            )
+        self.barrier = positive("barrier", barrier)
+        self.direction = tuple((vector / np.linalg.norm(vector)).tolist())
+        self.sigma = positive("sigma", sigma)
+        self.dim = len(vector)
+
+    def _energy(self, y: Float[Array, " 1"]) -> Float[Array, ""]:
+        return self.barrier * (y[0] ** 2 - 1) ** 2
+
+    def _landscape(self) -> Landscape:
+        # A line is cheap, so its ceiling leaves room for many eigenfunctions.
+        ceiling = self.barrier + 3 * NEGLIGIBLE
+        reach = (1 + (ceiling / self.barrier) ** 0.5) ** 0.5
+        return Landscape(self._energy, [(-reach, reach)], ceiling)
+
+    def _align(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        # Householder's reflection, with the sign that does not cancel. V is even in s.
+        normal = np.array(self.direction)
+        normal[0] += np.copysign(1, normal[0])
+        unit = jnp.asarray(normal / np.linalg.norm(normal), dtype=x.dtype)
+        return x - 2 * jnp.sum(unit * x) * unit

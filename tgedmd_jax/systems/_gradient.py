@@ -1,0 +1,72 @@
+"""Overdamped motion in a potential: a landscape in one or two coordinates, the rest harmonic."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ._checks import count
+from ._grid import Landscape, dirichlet_eigenvalues, rejection_sample
+from ._system import AbstractSystem, leading_sums
+
+# The paper's harmonic term 5x² is ½·10·x².
+_STIFFNESS = 10.0
+
+
+class AbstractGradientSystem(AbstractSystem):
+    """dX = −½σ²∇V dt + σ dW, whose equilibrium density is proportional to exp(−V)."""
+
+    @property
+    def reversible(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Whether detailed balance holds."""
+        return True
+
+    @abc.abstractmethod
+    def _energy(self, y: Float[Array, " k"]) -> Float[Array, ""]:
+        """V in the k coordinates that are not harmonic."""
+
+    @abc.abstractmethod
+    def _landscape(self) -> Landscape:
+        """`_energy`, with the region that matters."""
+
+    def _align(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The reflection that puts the coordinates of the landscape first; its own inverse."""
+        return x
+
+    def potential(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
+        """V, in units of kT, at one state or many."""
+        return jnp.vectorize(self._potential, signature="(d)->()")(self._states(x))
+
+    def drift(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch d"]:
+        """b = −½σ²∇V at one state or many."""
+        gradient = jnp.vectorize(jax.grad(self._potential), signature="(d)->(d)")
+        return -0.5 * self.sigma**2 * gradient(self._states(x))
+
+    def sample(self, key: PRNGKeyArray, m: int) -> Float[Array, "m d"]:
+        """`m` independent points from the density exp(−V), by rejection."""
+        return _sample(self, key, count("m", m))
+
+    def exact_eigenvalues(self, n: int) -> Float[np.ndarray, " n"]:
+        """The generator's first `n` eigenvalues, by finite volumes of the Dirichlet form."""
+        landscape = self._landscape()
+        spectra = [dirichlet_eigenvalues(landscape, count("n", n))]
+        spectra += [-_STIFFNESS * np.arange(n)] * min(self.dim - landscape.dim, n)
+        return 0.5 * self.sigma**2 * leading_sums(spectra, n)
+
+    def _potential(self, x: Float[Array, " d"]) -> Float[Array, ""]:
+        y, k = self._align(x), self._landscape().dim
+        return self._energy(y[:k]) + 0.5 * _STIFFNESS * jnp.sum(y[k:] ** 2)
+
+    def _with_harmonic(self, key: PRNGKeyArray, y: Float[Array, "m k"]) -> Float[Array, "m d"]:
+        """Points of the landscape, completed by harmonic coordinates at equilibrium."""
+        rest = jax.random.normal(key, (len(y), self.dim - y.shape[1])) / _STIFFNESS**0.5
+        return jax.vmap(self._align)(jnp.concatenate([y, rest], axis=1))
+
+
+@eqx.filter_jit
+def _sample(system: AbstractGradientSystem, key: PRNGKeyArray, m: int) -> Float[Array, "m d"]:
+    first, second = jax.random.split(key)
+    return system._with_harmonic(second, rejection_sample(system._landscape(), first, m))

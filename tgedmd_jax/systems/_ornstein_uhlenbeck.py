@@ -1,0 +1,81 @@
+"""The linear SDE, for which everything is known in closed form."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+import scipy.linalg
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
+
+from ._checks import count
+from ._system import AbstractSystem, leading_sums
+
+
+class OrnsteinUhlenbeck(AbstractSystem):
+    """dX = A X dt + σ dW, where every eigenvalue of `matrix` (A) has a negative real part.
+
+    `sigma` is a scalar, a diagonal `(d,)` or a matrix `(d, w)`, and is kept as a matrix.
+    `stationary_covariance` is the C that solves A C + C Aᵀ + σσᵀ = 0.
+    """
+
+    matrix: Float[Array, "d d"]
+    sigma: Float[Array, "d w"]
+    stationary_covariance: Float[Array, "d d"]
+    dim: int = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
+
+    def __init__(self, matrix: npt.ArrayLike, sigma: npt.ArrayLike = 2**0.5) -> None:
+        drift = _stable(np.atleast_2d(np.asarray(matrix, dtype=np.float64)))
+        noise = _as_matrix(np.asarray(sigma, dtype=np.float64), len(drift))
+        covariance = scipy.linalg.solve_continuous_lyapunov(drift, -noise @ noise.T)
+        self.matrix, self.sigma = jnp.asarray(drift), jnp.asarray(noise)
+        self.stationary_covariance = jnp.asarray((covariance + covariance.T) / 2)
+        self.dim = len(drift)
+        # Detailed balance says that A C is symmetric. The tolerance admits input in float32.
+        flux = drift @ covariance
+        self.reversible = bool(np.abs(flux - flux.T).max() <= 1e-6 * np.abs(flux).max())
+
+    def drift(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch d"]:
+        """b = A x at one state or many."""
+        return jnp.matmul(self._states(x), self.matrix.T, precision="highest")
+
+    def sample(self, key: PRNGKeyArray, m: int) -> Float[Array, "m d"]:
+        """`m` independent points from the normal distribution with the stationary covariance."""
+        # Unlike a Cholesky factor, this root exists for a singular covariance too.
+        variances, axes = jnp.linalg.eigh(self.stationary_covariance)
+        root = jnp.sqrt(jnp.maximum(variances, 0))[:, None] * axes.T
+        normal = jax.random.normal(key, (count("m", m), self.dim), root.dtype)
+        return jnp.matmul(normal, root, precision="highest")
+
+    def exact_eigenvalues(self, n: int) -> Inexact[np.ndarray, " n"]:
+        """The first `n` of the sums Σ nᵢλᵢ over the eigenvalues λᵢ of A, with whole nᵢ ≥ 0.
+
+        They are real if the process is reversible, and otherwise complex.
+        """
+        rates = np.linalg.eigvals(np.asarray(self.matrix, dtype=np.float64)).astype(complex)
+        values = leading_sums((rate * np.arange(count("n", n)) for rate in rates), n)
+        return np.real(values) if self.reversible else values
+
+
+def _stable(matrix: np.ndarray) -> Float[np.ndarray, "d d"]:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"`matrix` must be square, but its shape is {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise ValueError("`matrix` holds NaN or infinity. Give finite numbers.")
+    if (growth := np.linalg.eigvals(matrix).real.max()) >= -1e-14 * np.abs(matrix).max():
+        raise ValueError(
+            f"`matrix` has an eigenvalue with real part {growth:.3g}, so there is no equilibrium. "
+            "The drift is `matrix @ x`: every real part must be negative. Is its sign right?"
+        )
+    return matrix
+
+
+def _as_matrix(sigma: np.ndarray, dim: int) -> Float[np.ndarray, "d w"]:
+    if sigma.ndim > 2 or sigma.shape[:1] not in ((), (dim,)):
+        raise ValueError(
+            f"`sigma` must be a scalar, ({dim},) or ({dim}, w), but its shape is {sigma.shape}."
+        )
+    if not np.isfinite(sigma).all() or not sigma.any():
+        raise ValueError("`sigma` must be finite and not all zero.")
+    return sigma if sigma.ndim == 2 else np.diag(np.broadcast_to(sigma, (dim,)))

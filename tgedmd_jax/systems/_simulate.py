@@ -1,0 +1,95 @@
+"""The Euler–Maruyama scheme."""
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ._checks import count, positive
+from ._system import AbstractSystem
+
+# Random numbers are cheap in bulk. They are drawn for at most this many steps at a time.
+_BLOCK = 128
+
+
+def simulate(
+    system: AbstractSystem,
+    key: PRNGKeyArray,
+    n_frames: int,
+    *,
+    n_trajectories: int | None = None,
+    dt: float = 1e-3,
+    stride: int = 1,
+    burn_in: int = 0,
+    x0: Float[ArrayLike, "*trajectories d"] | None = None,
+) -> list[Float[Array, "n_frames d"]]:
+    """A list of trajectories of X ← X + b(X) Δt + σ ΔW, as `Samples` takes them.
+
+    A frame is recorded after every `stride` steps of length `dt`, once `burn_in` frames have been
+    passed over. Trajectories start at equilibrium, or from `x0`: one state for all, or a row each.
+    `n_trajectories` defaults to the number of those rows, or one.
+    """
+    if not isinstance(system, AbstractSystem):
+        raise TypeError(f"`system` must be one of `tg.systems`, such as LemonSlice(): {system!r}.")
+    n_frames, stride = count("n_frames", n_frames), count("stride", stride)
+    burn_in, dt = count("burn_in", burn_in, least=0), positive("dt", dt)
+    if n_trajectories is not None:
+        n_trajectories = count("n_trajectories", n_trajectories)
+
+    first, key = jax.random.split(key)
+    if x0 is None:
+        starts = system.sample(first, n_trajectories or 1)
+    else:
+        starts = _starts(system, x0, n_trajectories)
+    frames = _integrate(system, key, starts, n_frames, dt, stride, burn_in)
+    if not isinstance(frames, jax.core.Tracer) and not np.isfinite(frames).all():
+        raise ValueError(
+            f"The simulation diverged with dt={dt}. Take a smaller `dt`, and start where the "
+            "drift is finite."
+        )
+    return list(frames)
+
+
+def _starts(system: AbstractSystem, x0: ArrayLike, n: int | None) -> Float[Array, "n d"]:
+    starts = jnp.atleast_2d(system._states(x0)).astype(float)
+    n = len(starts) if n is None else n
+    if starts.ndim > 2 or len(starts) not in (1, n):
+        raise ValueError(
+            f"`x0` must be one state or one for each of {n} trajectories, "
+            f"but its shape is {starts.shape}."
+        )
+    return jnp.broadcast_to(starts, (n, system.dim))
+
+
+@eqx.filter_jit
+def _integrate(
+    system: AbstractSystem,
+    key: PRNGKeyArray,
+    starts: Float[Array, "n d"],
+    n_frames: int,
+    dt: float,
+    stride: int,
+    burn_in: int,
+) -> Float[Array, "n n_frames d"]:
+    block = max(size for size in range(1, _BLOCK + 1) if stride % size == 0)
+    sigma = jnp.asarray(system.sigma, dtype=starts.dtype)
+
+    blocks = stride // block
+    width = sigma.shape[1] if sigma.ndim else system.dim
+    step = jax.vmap(lambda x, noise: system._step(x, noise, dt))
+
+    def run_block(index: Array, x: Array) -> Array:
+        # One draw serves all trajectories: each use of a key is a large part of the compile time.
+        shape = (block, len(x), width)
+        dw = dt**0.5 * jax.random.normal(jax.random.fold_in(key, index), shape, x.dtype)
+        noise = jnp.matmul(dw, sigma.T, precision="highest") if sigma.ndim else sigma * dw
+        return jax.lax.scan(lambda x, kick: (step(x, kick), None), x, noise)[0]
+
+    def run_frame(x: Array, frame: Array) -> tuple[Array, Array]:
+        x = jax.lax.fori_loop(frame * blocks, (frame + 1) * blocks, run_block, x)
+        return x, x
+
+    frames = jax.lax.scan(run_frame, starts, jnp.arange(burn_in + n_frames, dtype=jnp.uint32))[1]
+    return frames[burn_in:].swapaxes(0, 1)
