@@ -1,0 +1,117 @@
+"""Descriptors: maps from the flat Cartesian state of a molecule to internal coordinates."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from . import _geometry
+
+
+class _AbstractDescriptor(eqx.Module):
+    # Tuples, not arrays: they are part of the structure, and nothing that learning could change.
+    indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    box: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
+
+    def _links(self, x: Float[ArrayLike, " d"]) -> Float[Array, "k links 3"]:
+        x = jnp.asarray(x)
+        if x.ndim != 1 or x.size % 3:
+            raise ValueError(
+                f"{type(self).__name__} reads one flat state of shape (3·atoms,), not {x.shape}. "
+                "Use `xyz.reshape(len(xyz), -1)` for samples, and `jax.vmap` for many states."
+            )
+        indices = np.array(self.indices)
+        check_range("indices", indices, x.size // 3)
+        atoms = x.astype(jnp.result_type(x, float)).reshape(-1, 3)
+        if self.box is None:
+            return _geometry.links(atoms[indices], None)
+        box = jnp.asarray(_geometry.reduce_box(np.array(self.box)), dtype=atoms.dtype)
+        return _geometry.links(atoms[indices], box)
+
+
+class Distances(_AbstractDescriptor):
+    """The distance within each pair of atoms in `indices`, of shape `(k, 2)`.
+
+    `box` is three edge lengths, or a matrix with a box vector in each row. With it, distances are
+    to the nearest periodic image.
+    """
+
+    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
+        self.indices, self.box = _frozen(atom_indices("indices", indices, 2)), _box(box)
+
+    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
+        return jax.vmap(_geometry.distance)(self._links(x))
+
+
+class Angles(_AbstractDescriptor):
+    """The angle in [0, π] at the middle atom of each row of `indices`, of shape `(k, 3)`.
+
+    `box` is as in `Distances`.
+    """
+
+    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
+        self.indices, self.box = _frozen(atom_indices("indices", indices, 3)), _box(box)
+
+    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
+        return jax.vmap(_geometry.angle)(self._links(x))
+
+
+class Dihedrals(_AbstractDescriptor):
+    """The dihedral angle in [−π, π] of each row of `indices`, of shape `(k, 4)`.
+
+    `box` is as in `Distances`.
+    """
+
+    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
+        self.indices, self.box = _frozen(atom_indices("indices", indices, 4)), _box(box)
+
+    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
+        return jax.vmap(_geometry.dihedral)(self._links(x))
+
+
+def atom_indices(name: str, value: npt.ArrayLike, width: int) -> Int[np.ndarray, "k width"]:
+    """`value` as rows of `width` different atoms."""
+    expected = f"`{name}` must be rows of {width} atom indices, of shape (k, {width})"
+    try:
+        indices = np.atleast_2d(np.asarray(value))
+    except ValueError:
+        raise ValueError(f"{expected}, but its rows differ in length.") from None
+    if indices.ndim != 2 or indices.shape[1] != width or indices.size == 0:
+        raise ValueError(f"{expected}, but its shape is {indices.shape}.")
+    if indices.dtype.kind not in "iu":
+        raise TypeError(f"{expected}, but it holds {indices.dtype} values and not integers.")
+    for row in indices.tolist():
+        if min(row) < 0 or len(set(row)) < width:
+            raise ValueError(f"`{name}` has the row {row}. Give different atoms, counted from 0.")
+    return indices
+
+
+def check_range(name: str, indices: Int[np.ndarray, "k width"], n_atoms: int) -> None:
+    """Refuse an index past the last atom, which JAX would clamp silently."""
+    if indices.max() >= n_atoms:
+        raise ValueError(
+            f"`{name}` names atom {indices.max()}, but there are only {n_atoms} atoms. "
+            "Atoms are counted from 0."
+        )
+
+
+def _box(box: npt.ArrayLike | None) -> tuple[tuple[float, ...], ...] | None:
+    if box is None:
+        return None
+    vectors = np.asarray(box, dtype=np.float64)
+    if vectors.shape == (3,):
+        vectors = np.diag(vectors)
+    if vectors.shape != (3, 3):
+        raise ValueError(
+            f"`box` must be 3 edge lengths or 3 box vectors as rows, not of shape {vectors.shape}. "
+            "For torsions in a box that changes between frames, use `torsion_samples`."
+        )
+    if not np.isfinite(vectors).all() or np.linalg.matrix_rank(vectors, rtol=1e-8) < 3:
+        raise ValueError("`box` must be finite and enclose a volume. For no box, pass None.")
+    return _frozen(vectors)
+
+
+def _frozen(matrix: np.ndarray) -> tuple[tuple, ...]:
+    return tuple(map(tuple, matrix.tolist()))
