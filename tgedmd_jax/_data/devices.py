@@ -58,9 +58,14 @@ class Devices:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def index(self) -> int:
+        """This process's place in `gather`."""
+        return jax.process_index() if self.distributed else 0
+
+    @property
     def is_first(self) -> bool:
         """Whether this is the one process that writes and reports."""
-        return not self.distributed or jax.process_index() == 0
+        return self.index == 0
 
     def _put(self, tree: Any, spec: PartitionSpec) -> Any:
         return jax.device_put(tree, None if self.mesh is None else NamedSharding(self.mesh, spec))
