@@ -1,6 +1,6 @@
 """The generator of an SDE, learnt from samples in tensor-train format (tgEDMD)."""
 
-from . import molecules, systems
+from . import analysis, molecules, plot, systems
 from ._data.basis import TensorBasis
 from ._data.default_basis import default_basis
 from ._data.families import (
@@ -19,7 +19,9 @@ from ._fitting.fit import fit
 from ._fitting.model import Model
 from ._fitting.solvers.dense_svd import DenseSVD
 from ._fitting.solvers.global_svd import GlobalSVD
+from ._fitting.solvers.sweeps.solver import Sweeps
 from ._tensor.train import TensorTrain
+from .analysis import pcca
 
 __all__ = [
     "BSplines",
@@ -34,12 +36,16 @@ __all__ = [
     "PeriodicGaussians",
     "RandomFourier",
     "Samples",
+    "Sweeps",
     "TensorBasis",
     "TensorTrain",
+    "analysis",
     "default_basis",
     "fit",
     "generator_train",
     "gradient_train",
     "molecules",
+    "pcca",
+    "plot",
     "systems",
 ]

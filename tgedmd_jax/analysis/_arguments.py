@@ -1,0 +1,63 @@
+"""Checks that the analyses share."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from .._data.checks import real_array, whole_number
+from .._data.samples import Samples, require_samples, without_drift
+from .._fitting.model import Model, problem_on
+from .._fitting.problem import Problem
+from .._tensor.arrays import is_traced
+
+
+def checked_problem(model: Model, samples: Samples, *, symmetric: bool = False) -> Problem:
+    """The model's basis on `samples`. A `symmetric` problem needs no drift, and has none."""
+    require_model(model)
+    require_samples(samples)
+    if is_traced(model, samples):
+        raise TypeError(
+            "This analysis looks at the values in `model` and `samples`. Call it outside `jit`, "
+            "`grad` and `vmap`; the functions that it returns work inside them."
+        )
+    if symmetric:
+        return problem_on(with_fields(model, reversible=True), without_drift(samples))
+    return problem_on(model, samples)
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` is a {type(model).__name__}. Pass the result of `tg.fit`.")
+
+
+def with_fields(model: Model, **fields: Any) -> Model:
+    return dataclasses.replace(model, **fields)
+
+
+def eigenfunction_count(model: Model, n: int | None, name: str = "n") -> int:
+    """`n`, which counts the stationary eigenfunction; by default four, or all if fewer."""
+    rank = model.ranks[-1]
+    if rank < 2:
+        raise ValueError("`model` has rank 1, so it has no timescales. Truncate less.")
+    return min(4, rank) if n is None else whole_number(name, n, 2, rank)
+
+
+def require_decay(model: Model, n: int) -> None:
+    """Refuse a model in which one of the slowest `n` processes does not die out."""
+    rates = -np.asarray(model.eigenvalues)[1:n].real
+    if not (rates > 0).all():
+        raise ValueError(
+            f"`model` has the eigenvalue {-rates.min():.3g} besides the stationary one, so a "
+            "process never decays. Refit it with more truncation or more samples, or with "
+            "`reversible=True` if the system is reversible."
+        )
+
+
+def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    array = real_array(name, value)
+    if array.ndim != 0 or not low < array < high:
+        bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"`{name}` is {value!r}. Pass one finite number {bounds}.")
+    return float(array)

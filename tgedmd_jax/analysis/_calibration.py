@@ -1,0 +1,171 @@
+"""Real time units, from time-lagged EDMD on the model's own features."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._data.batches import Columns, default_batch_size, fitted_batch_size, host_batches
+from .._data.bound import BoundBasis
+from .._data.checks import whole_number
+from .._data.contraction import Cores, values
+from .._data.samples import Samples
+from .._fitting.doubts import raise_doubts
+from .._fitting.model import Model, combined_cores
+from .._fitting.problem import Problem
+from .._tensor.arrays import compiled, epsilon, threads_for
+from .._tensor.blocks import padded_cores
+from ._arguments import checked_problem, eigenfunction_count, number_between, require_decay
+from ._text import table
+
+_SHORTEST = 0.5  # In lags. A shorter process has all but decayed between the frames of a pair.
+_POOR_FIT = 1.5
+
+
+class Calibration(eqx.Module):
+    """One factor that turns the model's timescales into the time unit of the trajectories.
+
+    Attributes:
+        factor: multiply timescales by it, and divide rates by it.
+        timescales: the model's, times `factor`.
+        lagged_timescales: those of time-lagged EDMD; NaN where the lag does not resolve them.
+        lag_time: `lag`·`dt`.
+    """
+
+    factor: float = eqx.field(static=True)
+    timescales: Float[jax.Array, "n-1"]
+    lagged_timescales: Float[jax.Array, "n-1"]
+    lag_time: float = eqx.field(static=True)
+
+    @property
+    def ratios(self) -> Float[jax.Array, "n-1"]:
+        """`timescales` over `lagged_timescales`: all near 1 if one factor fits."""
+        return self.timescales / self.lagged_timescales
+
+    def __repr__(self) -> str:
+        columns = np.stack([self.timescales, self.lagged_timescales, self.ratios], axis=1)
+        rows = [
+            (f"t{i}", *("-" if np.isnan(cell) else cell for cell in row))
+            for i, row in enumerate(columns, 1)
+        ]
+        title = f"Time factor {self.factor:.4g}, at a lag of {self.lag_time:g}"
+        return table(title, [("", "rescaled", "lagged", "ratio"), *rows])
+
+
+def calibrate_time(
+    model: Model, samples: Samples, lag: int, *, dt: float = 1.0, n: int | None = None
+) -> Calibration:
+    """Fit the unknown rescaling of time (the paper's section 5.2) to the trajectories themselves.
+
+    EDMD, ⟨η(X_0), η(X_τ)⟩v = λ⟨η, η⟩v, gives timescales −τ/log|λ|. The factor is the geometric
+    mean of their ratios to the model's, over those that the lag resolves.
+
+    Args:
+        model: from any solver.
+        samples: unbiased trajectories, evenly spaced in time. No pair spans two of them. A pair has
+            the weight of its first frame, or none if its second has none.
+        lag: τ, in frames. Raise it until the factor settles.
+        dt: the time between frames, in the unit wanted.
+        n: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
+
+    Warns:
+        FitWarning: if one factor fits poorly, or the weights suggest a biased run.
+    """
+    problem = checked_problem(model, samples, symmetric=True)
+    n, dt = eigenfunction_count(model, n), number_between("dt", dt, 0)
+    require_decay(model, n)
+    lag = whole_number("lag", lag, 1)
+    if lag >= max(samples.lengths):
+        raise ValueError(
+            f"`lag` is {lag} frames, but the longest trajectory has {max(samples.lengths)}. Pass a "
+            "shorter lag, in frames."
+        )
+    moments, pairs = _lagged_moments(model, problem, lag)
+    with threads_for(model.ranks[-1]):
+        moduli = _moduli(*moments, model.reversible)
+    moduli = np.pad(moduli, (0, n))[1:n]
+
+    # Uncorrelated frames alone give eigenvalues up to about √(2r/pairs).
+    floor = max(np.exp(-1 / _SHORTEST), 3 * np.sqrt(model.ranks[-1] / pairs))
+    resolved = (floor < moduli) & (moduli < 1 - 100 * epsilon())
+    if not resolved[0]:
+        cause = "has decayed into noise" if moduli[0] <= floor else "does not decay at all"
+        raise ValueError(
+            f"After `lag` = {lag} frames the slowest process {cause} (λ = {moduli[0]:.3g}). Pass "
+            "long trajectories in the order of time, and a lag below the slowest timescale."
+        )
+    lagged = -lag * dt / np.log(np.where(resolved, moduli, np.nan))
+    own = np.asarray(model.timescales, float)[: n - 1]
+    factor = float(np.exp(np.nanmean(np.log(lagged / own))))
+    result = Calibration(factor, jnp.asarray(factor * own), jnp.asarray(lagged), lag * dt)
+    raise_doubts(_doubts(result, samples, dt))
+    return result
+
+
+def _lagged_moments(model: Model, problem: Problem, lag: int) -> tuple[np.ndarray, float]:
+    """Means of η_0η_0ᵀ, η_0η_τᵀ and η_τη_τᵀ over the pairs, and the effective number of pairs."""
+    columns, rank = problem.samples._columns[:2], model.ranks[-1]
+    heads, tails = (
+        Columns(*(column and tuple(piece[rows] for piece in column) for column in columns))
+        for rows in (slice(None, -lag), slice(lag, None))
+    )
+    cores = jax.device_put(padded_cores(combined_cores(model, None)))
+    width = model.dim + 4 * max(r * size + s for r, size, s in (core.shape for core in cores))
+    size = fitted_batch_size(default_batch_size(width), len(problem.samples))
+    total, weight, squares = np.zeros((3, rank, rank)), 0.0, 0.0
+    for head, tail in zip(host_batches(heads, size), host_batches(tails, size), strict=True):
+        weights = np.asarray(head.weights) * (np.asarray(tail.weights) > 0)
+        part = _pair_sums(*(_features(problem.basis, cores, b.x) for b in (head, tail)), weights)
+        total += np.asarray(part)[:, :rank, :rank]
+        weight, squares = weight + float(weights.sum()), squares + float(weights @ weights)
+    problem.require_finite(total)
+    if squares == 0:
+        raise ValueError(f"No pair of frames `lag` = {lag} apart has any weight. Shorten the lag.")
+    return total / weight, weight**2 / squares
+
+
+def _features(basis: BoundBasis, cores: Cores, x: Any) -> Any:
+    return values(basis, cores, basis.variables(x))
+
+
+@compiled()
+def _pair_sums(first: jax.Array, second: jax.Array, weights: jax.Array) -> jax.Array:
+    left = first * weights[:, None]
+    return jnp.stack([left.T @ first, left.T @ second, (second * weights[:, None]).T @ second])
+
+
+def _moduli(first: np.ndarray, cross: np.ndarray, last: np.ndarray, reversible: bool) -> np.ndarray:
+    """|λ| in descending order. A reversible system has no negative λ, so there it keeps its sign."""
+    if reversible:
+        first, cross = (first + last) / 2, (cross + cross.T) / 2
+    norms, directions = np.linalg.eigh(first)
+    seen = norms > epsilon() ** 0.5 * norms[-1]
+    white = directions[:, seen] / np.sqrt(norms[seen])
+    koopman = white.T @ cross @ white
+    found = np.linalg.eigvalsh(koopman) if reversible else np.abs(np.linalg.eigvals(koopman))
+    return np.sort(found)[::-1]
+
+
+def _doubts(result: Calibration, samples: Samples, dt: float) -> Iterator[str]:
+    misfit = np.exp(np.nanmax(np.abs(np.log(np.asarray(result.ratios)))))
+    if misfit > _POOR_FIT:
+        yield (
+            f"One factor fits poorly: a rescaled timescale is off by a factor of {misfit:.2g}. The "
+            "variables may miss a slow process, or differ in friction. Try another `lag`, or `n=2` "
+            "to match t₁ alone."
+        )
+    if float(result.lagged_timescales[0]) > len(samples) * dt / 10:
+        yield (
+            "The trajectories last less than ten times the slowest timescale, so the factor rests "
+            "on very few transitions. Pass longer ones."
+        )
+    used = (np.asarray(piece)[np.asarray(piece) > 0] for piece in samples._columns.weights or ())
+    if any(piece.size and piece.max() > 1.01 * piece.min() for piece in used):
+        yield (
+            "The weights vary along a trajectory. If they undo a bias, the factor is wrong: a "
+            "biased run does not keep real time. Calibrate on unbiased trajectories."
+        )

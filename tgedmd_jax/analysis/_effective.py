@@ -1,0 +1,123 @@
+"""The SDE of the reduced variables (the paper's section 4.2)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._data.basis import TensorBasis
+from .._data.bound import BoundBasis, Points
+from .._data.contraction import Cores, derivatives, flux, values
+from .._data.ito import Batch, Dynamics
+from .._data.samples import Samples
+from .._data.stream import Pass
+from .._fitting.doubts import raise_doubts
+from .._fitting.galerkin import contraction_width
+from .._fitting.model import Model, combined_cores, evaluate
+from .._tensor.arrays import compiled, epsilon, small, threads_for
+from .._tensor.blocks import padded_cores
+from ._arguments import checked_problem, with_fields
+from ._rows import each
+
+
+class EffectiveDynamics(eqx.Module):
+    """dY = b(Y) dt + σ(Y) dW for the reduced variables. `effective_dynamics` makes it.
+
+    Its functions take values y of the descriptor, or states if there is none, in any form that
+    `Model.features` takes. They can be trusted only where there are samples.
+
+    Attributes:
+        variables: the D entries of y that the modes read, which are those that b and a describe.
+    """
+
+    variables: tuple[int, ...] = eqx.field(static=True)
+    _model: Model
+    _drift: Float[jax.Array, "r+1 D"]  # The mean, then the coefficients of the rest.
+    _covariance: Float[jax.Array, "r+1 D*D"]
+
+    def drift(self, y: Any) -> Any:
+        """b(y) = E[Lξ | ξ = y]: (m, D)."""
+        return self._at(y, self._drift, (len(self.variables),))
+
+    def covariance(self, y: Any) -> Any:
+        """The diffusion a(y) = σσᵀ = E[∇ξ a ∇ξᵀ | ξ = y]: (m, D, D)."""
+        return self._at(y, self._covariance, (len(self.variables),) * 2)
+
+    def _at(self, y: Any, expansion: jax.Array, shape: tuple[int, ...]) -> Any:
+        def finished(rows: jax.Array) -> jax.Array:
+            rows = rows + jnp.broadcast_to(expansion[0], rows.shape)
+            return rows.reshape(*rows.shape[:-1], *shape)
+
+        return each(finished, evaluate(self._model, y, small(expansion)[1:]))
+
+    def __repr__(self) -> str:
+        count, rank = len(self.variables), self._model.ranks[-1]
+        return f"EffectiveDynamics(drift and covariance of {count} variables, on {rank} features)"
+
+
+def effective_dynamics(model: Model, samples: Samples) -> EffectiveDynamics:
+    """Project the drift and the diffusion of the variables that the modes read on the features.
+
+    The general estimator regresses Lξ. The reversible one needs no drift, because integration by
+    parts gives ⟨η, b⟩ = −½ E[a∇η]; that holds for angles too.
+
+    Warns:
+        FitWarning: for a model from `Sweeps`, whose few features cannot hold these functions.
+    """
+    problem = checked_problem(model, samples)
+    basis, rank = problem.basis, model.ranks[-1]
+    cores = padded_cores(combined_cores(model, None))
+    width = contraction_width(problem, cores) + len(basis.used) ** 2
+    shared = (basis, problem.samples._dynamics, cores)
+    sums = problem.reduce(Pass("effective dynamics", _kernel, shared, width, dynamics=True))[0]
+    mass, drift, covariance = (np.asarray(total, float)[: rank + 1] for total in sums)
+
+    def expansion(overlaps: np.ndarray) -> np.ndarray:
+        """Row 0 belongs to the exact constant, which the features may hold only nearly."""
+        centred = overlaps[1:] - np.outer(mass[1:, 0], overlaps[0])
+        with threads_for(rank):
+            solved = np.linalg.lstsq(mass[1:, 1 : rank + 1], centred, rcond=epsilon() ** 0.5)
+        return np.vstack([overlaps[:1], solved[0]])
+
+    order = np.argsort(basis.used)
+    if covariance.ndim == 2:
+        covariance = covariance[:, :, None] * np.eye(len(order))
+    covariance = covariance[:, order][:, :, order].reshape(rank + 1, -1)
+    if model.report is not None:
+        raise_doubts(
+            [
+                f"The model has only its {rank} slow eigenfunctions as features, so the drift and "
+                "the diffusion are averaged coarsely. Fit with `tg.GlobalSVD` to resolve them."
+            ]
+        )
+    reduced = with_fields(
+        model,
+        basis=TensorBasis(model.basis.modes, model.basis.coords),
+        dim=model.dim if basis.descriptor is None else int(np.prod(basis.descriptor.shape)),
+    )
+    expansions = (jnp.asarray(expansion(overlaps)) for overlaps in (drift[:, order], covariance))
+    return EffectiveDynamics(tuple(sorted(basis.used)), reduced, *expansions)
+
+
+def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
+    basis, dynamics, cores = shared
+    points = basis.points(dynamics, batch)
+    if points.drift is None:
+        return _sums(*derivatives(basis, cores, points), points), None
+    return _sums(values(basis, cores, points.y), None, points), None
+
+
+@compiled()
+def _sums(value: Any, gradient: Any, points: Points) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The overlaps of (1, η) with themselves, with b and with a."""
+    functions = jnp.pad(value, ((0, 0), (1, 0)), constant_values=1)
+    weighted = (functions * points.weights[:, None]).T
+    if points.drift is None:
+        by_parts = jnp.tensordot(points.weights, flux(points.covariance, gradient), 1).T
+        drift = -0.5 * jnp.pad(by_parts, ((1, 0), (0, 0)))
+    else:
+        drift = weighted @ points.drift
+    return weighted @ functions, drift, jnp.tensordot(weighted, points.covariance, 1)

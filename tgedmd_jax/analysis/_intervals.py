@@ -1,0 +1,166 @@
+"""Confidence intervals for timescales, from each sample's influence on the eigenvalues."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Float, Inexact
+
+from .._data.batches import map_rows
+from .._data.bound import BoundBasis
+from .._data.contraction import Cores, derivatives, flux
+from .._data.ito import Batch, Dynamics
+from .._data.samples import Samples
+from .._fitting.doubts import raise_doubts
+from .._fitting.galerkin import contraction_width
+from .._fitting.model import Model, combined_cores
+from .._fitting.problem import Problem
+from .._tensor.arrays import compiled, threads_for
+from .._tensor.blocks import padded_cores
+from ._arguments import checked_problem, eigenfunction_count, number_between, require_decay
+from ._blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
+from ._rows import pieces
+from ._text import table
+
+_TOO_FEW = 10  # With fewer independent stretches than this, their spread says little.
+
+
+class Intervals(eqx.Module):
+    """Timescales with confidence intervals. They do not include the bias of the basis.
+
+    Attributes:
+        timescales, lower, upper: t_1 to t_{n−1}, and the ends of their intervals.
+        level: the probability with which an interval should cover.
+        n_blocks: how many stretches of the samples were taken as independent.
+    """
+
+    timescales: Float[jax.Array, "n-1"]
+    lower: Float[jax.Array, "n-1"]
+    upper: Float[jax.Array, "n-1"]
+    level: float = eqx.field(static=True)
+    n_blocks: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        columns = np.stack([self.timescales, self.lower, self.upper], axis=1)
+        rows = [(f"t{i}", *row) for i, row in enumerate(columns, 1)]
+        title = f"{100 * self.level:g}% intervals from {self.n_blocks} blocks"
+        return table(title, [("", "timescale", "lower", "upper"), *rows])
+
+
+def timescale_intervals(
+    model: Model, samples: Samples, n: int | None = None, *, level: float = 0.95
+) -> Intervals:
+    """Intervals for the sampling error of the slowest timescales, in one pass over the samples.
+
+    Sample l moves κ by w_l·χ(x_l)·(Lφ − κφ)(x_l), where χ is the left eigenfunction; in the
+    reversible estimator by −w_l·(½∇φᵀa∇φ + κφ²)(x_l). These are summed over blocks that are long
+    compared with the correlation time, and Student's t on the blocks gives an interval for log t.
+
+    Args:
+        model: from any solver.
+        samples: those that the model was fitted on, in the order of time. Others give the
+            timescales that the model's eigenfunctions have on them, with their intervals.
+        n: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
+        level: the confidence level.
+
+    Warns:
+        FitWarning: if the samples are too few or too correlated for an interval.
+    """
+    problem = checked_problem(model, samples)
+    n, level = eigenfunction_count(model, n), number_between("level", level, 0, 1)
+    require_decay(model, n)
+    if len(samples) < 2 * FEWEST_BLOCKS:
+        raise ValueError(f"`samples` has {len(samples)} rows, too few for an interval. Pass more.")
+    starts = cell_starts(samples.lengths)
+    weights, (stiffness, mass, means) = _cell_sums(model, problem, n, starts)
+    eigenvalues = stiffness.sum(axis=0) / mass.sum(axis=0)
+    if not (eigenvalues.real < 0).all():
+        raise ValueError(
+            "An eigenfunction of `model` does not decay on `samples`. Pass the samples that it was "
+            "fitted on."
+        )
+    influence = ((stiffness - eigenvalues * mass) / mass.sum(axis=0)).real / eigenvalues.real
+
+    # The influence can hide a slow tail under fast noise. The eigenfunctions show that tail.
+    centred = means - weights[:, None] * means.sum(axis=0)
+    independent = independent_count(np.hstack([influence, centred.real]))
+    blocks = block_starts(starts, samples.lengths, weights, independent)
+    shares, sums = np.add.reduceat(weights, blocks), np.add.reduceat(influence, blocks)
+    effective = 1 / (shares @ shares)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        # A block's sum is measured from a mean that it is itself part of.
+        error = np.sqrt((sums**2 / (1 - shares[:, None])).sum(axis=0))
+        spread = np.exp(scipy.special.stdtrit(effective - 1, (1 + level) / 2) * error)
+    spread = np.where(spread >= 1, spread, np.inf)
+
+    raise_doubts(_doubts(independent, effective))
+    timescales = -1 / eigenvalues.real
+    ends = (jnp.asarray(t) for t in (timescales, timescales / spread, timescales * spread))
+    return Intervals(*ends, level=level, n_blocks=len(blocks))
+
+
+def _cell_sums(
+    model: Model, problem: Problem, n: int, starts: np.ndarray
+) -> tuple[Float[np.ndarray, "cells"], Inexact[np.ndarray, "3 cells n-1"]]:
+    """The weight of each cell, and its parts of ⟨χ, Lφ⟩, ⟨χ, φ⟩ and ⟨1, φ⟩."""
+    vectors = np.asarray(model.eigenvectors)
+    columns = vectors[:, 1:n]
+    if not model.reversible:
+        with threads_for(len(vectors)):
+            left = np.linalg.inv(vectors)[1:n].T
+        columns = np.hstack([columns.real, columns.imag, left.real, left.imag])
+    cores = padded_cores(combined_cores(model, columns))
+    shared = (problem.basis, problem.samples._dynamics, cores)
+    width, k = contraction_width(problem, cores), n - 1
+
+    cell_weights, first = np.zeros(len(starts)), 0
+    sums = np.zeros((3, len(starts), k), float if model.reversible else complex)
+    for piece, weights in pieces(problem.samples):
+        value, other = map_rows(_kernel, shared, piece._columns, width)
+        problem.require_finite((value, other))
+        if model.reversible:
+            terms = (other[:, :k], value[:, :k] ** 2, value[:, :k])
+        else:
+            phi, chi, generator = (
+                rows[:, at : at + k] + 1j * rows[:, at + k : at + 2 * k]
+                for rows, at in ((value, 0), (value, 2 * k), (other, 0))
+            )
+            terms = (chi * generator, chi * phi, phi)
+        cells = np.searchsorted(starts, first + np.arange(len(piece)), side="right") - 1
+        present, begins = np.unique(cells, return_index=True)
+        cell_weights[present] += np.add.reduceat(weights, begins)
+        for total, term in zip(sums, terms, strict=True):
+            total[present] += np.add.reduceat(weights[:, None] * term, begins)
+        first += len(piece)
+    return cell_weights, sums
+
+
+def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch) -> tuple[jax.Array, ...]:
+    basis, dynamics, cores = shared
+    points = basis.points(dynamics, batch)
+    value, channels = derivatives(basis, cores, points)
+    if points.drift is None:
+        return jnp.asarray(value), _minus_energy(points.covariance, jnp.asarray(channels))
+    return jnp.asarray(value), jnp.asarray(channels)[:, 0]
+
+
+@compiled()
+def _minus_energy(covariance: jax.Array, gradient: jax.Array) -> jax.Array:
+    return -0.5 * (gradient * flux(covariance, gradient)).sum(axis=1)
+
+
+def _doubts(independent: float, effective_blocks: float) -> Iterator[str]:
+    if independent < _TOO_FEW:
+        yield (
+            f"The samples hold only about {independent:.0f} independent stretches: they seldom "
+            "change state, or are sorted. The timescales and their intervals may both be far off. "
+            "Pass longer or more trajectories, in the order of time."
+        )
+    elif effective_blocks < FEWEST_BLOCKS / 2:
+        yield (
+            "A few samples carry nearly all the weight, so the intervals are unreliable. Pass "
+            "samples that overlap more with the equilibrium."
+        )

@@ -1,0 +1,184 @@
+"""Metastable states from the slow subspace."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._data.checks import whole_number
+from .._data.samples import Samples
+from .._fitting.doubts import raise_doubts
+from .._fitting.galerkin import whitening
+from .._fitting.model import Model, evaluate
+from .._tensor.arrays import epsilon, small, threads_for
+from ._arguments import checked_problem, eigenfunction_count, number_between, require_decay
+from ._rows import each, pieces
+from ._simplex import crispest_transform, crispness
+from ._subspace import slow_subspace, splits_pair
+from ._text import table
+
+_MOST_SUGGESTED = 12
+_CLEAR_GAP = 2.0  # The ratio of neighbouring timescales that counts as a gap.
+_CLOUD = 50_000  # The simplex is fitted to about this many points.
+
+
+class States(eqx.Module):
+    """Fuzzy metastable states, by descending population. `pcca` makes them.
+
+    Attributes:
+        populations: the weighted mean of each membership.
+        rates: the coarse generator. Entry (i, j) is the rate from i to j, rows sum to zero, and the
+            eigenvalues are the model's. Between states that are not neighbours an entry can be
+            slightly negative.
+        crispness: 1 if every membership is 0 or 1, and 1/n_states if they say nothing.
+        suggested: the number of states that the widest spectral gap suggests.
+    """
+
+    populations: Float[jax.Array, "n"]
+    rates: Float[jax.Array, "n n"]
+    crispness: float = eqx.field(static=True)
+    suggested: int = eqx.field(static=True)
+    _model: Model
+    _coefficients: Float[jax.Array, "r n"]
+    _offsets: Float[jax.Array, "n"]
+
+    @property
+    def n_states(self) -> int:
+        return len(self.populations)
+
+    def memberships(self, x: Any) -> Any:
+        """χ at any points, non-negative and summing to one; shaped like `Model.features`."""
+        return each(lambda rows: _clipped(rows, self._offsets), self._linear(x))
+
+    def assign(self, x: Any) -> Any:
+        """The state of largest membership at each point."""
+        return each(lambda chi: jnp.argmax(chi, axis=-1), self.memberships(x))
+
+    def core(self, state: int, membership: float = 0.9) -> Callable[[jax.Array], jax.Array]:
+        """The set where χ exceeds `membership`, as `committor` and `passage_time` take sets."""
+        state = whole_number("state", state, 0, self.n_states - 1)
+        level = number_between("membership", membership, 0, 1) - self._offsets[state]
+        column = self._coefficients[:, state : state + 1]
+        return lambda x: level - evaluate(self._model, jnp.reshape(x, (1, -1)), column)[0, 0]
+
+    def _linear(self, x: Any) -> Any:
+        return evaluate(self._model, x, small(self._coefficients))
+
+    def __repr__(self) -> str:
+        lifetimes = -1 / np.diag(self.rates)
+        rows = zip(range(self.n_states), np.asarray(self.populations), lifetimes, strict=True)
+        title = f"{self.n_states} states, crispness {self.crispness:.2f}"
+        title += f" (the spectral gap suggests {self.suggested})"
+        return table(title, [("state", "population", "lifetime"), *rows])
+
+
+@jax.jit
+def _clipped(linear: Float[jax.Array, "*m n"], offsets: Float[jax.Array, "n"]) -> jax.Array:
+    chi = jnp.maximum(linear + jnp.broadcast_to(offsets, linear.shape), 0)
+    return chi / chi.sum(axis=-1, keepdims=True)
+
+
+def pcca(model: Model, samples: Samples, n_states: int | None = None) -> States:
+    """PCCA+: the crispest memberships χ = XA in the span X of the slowest eigenfunctions.
+
+    X holds real Schur vectors for the general estimator. The rates are A⁻¹TA, where LX = XT.
+
+    Args:
+        model: from any solver.
+        samples: those that the model was fitted on, or others from the same equilibrium.
+        n_states: by default, as many as there are eigenvalues above the widest spectral gap.
+
+    Warns:
+        FitWarning: if there is no clear gap to choose by, or a state is nowhere the likeliest.
+    """
+    checked_problem(model, samples, symmetric=True)
+    n = eigenfunction_count(model, n_states, "n_states")
+    require_decay(model, n)
+    suggested, gap = _widest_gap(model)
+    n = suggested if n_states is None else n
+    if splits_pair(model, n) or splits_pair(model, 1):
+        raise ValueError(
+            f"`n_states` = {n} would split a complex pair of eigenvalues, which is one rotating "
+            f"process. Pass {n + 1}" + (f" or {n - 1}." if n > 2 else ".")
+        )
+    # The exact constant takes the place of the stationary eigenfunction.
+    vectors, form = slow_subspace(model, n)
+    vectors, form = vectors[:, 1:], form[1:, 1:]
+    with threads_for(n):
+        mean, white, cloud, leverage = _cloud(model, samples, vectors)
+        transform = crispest_transform(cloud, leverage)
+    coefficients = vectors @ white @ transform[1:]
+    offsets = transform[0] - mean @ white @ transform[1:]
+
+    populations, owned = np.zeros(n), np.zeros(n)
+    for piece, weights in pieces(samples):
+        chi = np.asarray(_clipped(evaluate(model, piece, coefficients), jnp.asarray(offsets)))
+        populations += weights @ chi
+        owned += np.bincount(chi.argmax(axis=1), weights, n)
+    # Clipping moves the means a little. With them in A, they are stationary under the rates.
+    shifted = np.vstack([populations / populations.sum(), white @ transform[1:]])
+    rates = np.linalg.solve(shifted, np.vstack([np.zeros(n), form @ shifted[1:]]))
+
+    order = np.argsort(-populations, kind="stable")
+    raise_doubts(_doubts(n, gap if n_states is None else np.inf, owned))
+    return States(
+        jnp.asarray(shifted[0, order]),
+        jnp.asarray(rates[np.ix_(order, order)]),
+        crispness(transform),
+        suggested,
+        model,
+        jnp.asarray(coefficients[:, order]),
+        jnp.asarray(offsets[order]),
+    )
+
+
+def _widest_gap(model: Model) -> tuple[int, float]:
+    rates = -np.asarray(model.eigenvalues)[1 : _MOST_SUGGESTED + 1].real
+    ratios = rates[1:] / rates[:-1]
+    if not (ratios > 1).any():
+        return len(rates) + 1, np.inf
+    return int(np.argmax(ratios)) + 2, float(ratios.max())
+
+
+def _cloud(model: Model, samples: Samples, vectors: Float[np.ndarray, "r k"]) -> Any:
+    """The functions' mean and whitening, and rows of X with their leverages."""
+    k = vectors.shape[1]
+    mean, second, kept, shares = np.zeros(k), np.zeros((k, k)), [], []
+    for piece, weights in pieces(samples):
+        rows = np.asarray(evaluate(model, piece, vectors), float)
+        mean += weights @ rows
+        second += rows.T @ (weights[:, None] * rows)
+        leverage = weights * (1 + (rows**2).sum(axis=1))
+        if len(samples) > _CLOUD and leverage.sum() > 0:
+            # Thinning by leverage keeps a rare state as well as a common one.
+            count = -(-_CLOUD * len(piece) // len(samples))
+            marks = np.floor(np.cumsum(leverage) * count / leverage.sum() + 0.5)
+            leverage = np.diff(marks, prepend=0) * leverage.sum() / count
+        kept.append(rows[leverage > 0])
+        shares.append(leverage[leverage > 0])
+    covariance = second - np.outer(mean, mean)
+    if np.linalg.eigvalsh(covariance)[0] < epsilon() ** 0.5:
+        raise ValueError(
+            f"`samples` do not tell {k + 1} states apart. Pass samples from all states, such as "
+            "those that `model` was fitted on, or lower `n_states`."
+        )
+    white = np.asarray(whitening(covariance))
+    rows = (np.concatenate(kept) - mean) @ white
+    return mean, white, np.column_stack([np.ones(len(rows)), rows]), np.concatenate(shares)
+
+
+def _doubts(n: int, gap: float, owned: Float[np.ndarray, "n"]) -> Iterator[str]:
+    if gap < _CLEAR_GAP:
+        yield (
+            f"The spectrum has no clear gap: neighbouring timescales differ by a factor of at most "
+            f"{gap:.2f}, so {n} states is a weak suggestion. Pass `n_states`."
+        )
+    if not owned.all():
+        yield (
+            f"Only {np.count_nonzero(owned)} of the {n} states are the likeliest at any sample, so "
+            "the rest are not metastable. Lower `n_states`."
+        )

@@ -1,0 +1,173 @@
+"""The Koopman semigroup e^{tL} on the model's features."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from .._data.batches import Columns, default_batch_size, fitted_batch_size, host_batches
+from .._data.checks import finite_array, real_array
+from .._data.columns import column_like, cut, is_trajectory_list, joined, offsets, require_finite
+from .._data.contraction import values
+from .._data.samples import Samples
+from .._fitting.doubts import raise_doubts
+from .._fitting.model import Model, combined_cores, evaluate
+from .._fitting.problem import Problem
+from .._tensor.arrays import compiled, epsilon, threads_for
+from .._tensor.blocks import padded_cores
+from ._arguments import checked_problem, require_decay
+from ._rows import each, of_one_state, pieces, values_on
+from ._subspace import slow_subspace
+
+_CAPTURED = 0.9  # Features that hold less of an observable's variance than this get a warning.
+
+
+class _Projection(NamedTuple):
+    """f ≈ mean + η·coefficients, for the k entries of an observable."""
+
+    shape: tuple[int, ...]
+    mean: Float[np.ndarray, "k"]
+    overlaps: Float[np.ndarray, "r k"]  # ⟨η, f − mean⟩
+    coefficients: Float[np.ndarray, "r k"]
+    captured: float
+
+
+def predict(model: Model, samples: Samples, observable: Any, x: Any, times: Any) -> Any:
+    """E[f(X_t) | X_0 = x] = E[f] + η(x)ᵀ e^{tM̂} ⟨η, f − E[f]⟩.
+
+    Args:
+        model: from any solver.
+        samples: those that the model was fitted on.
+        observable: f, as a function of one state, or its values (m,) or (m, k) at the samples.
+        x: starting points, in any form that `Model.features` takes.
+        times: a time, or an array of times, in the model's unit.
+
+    Returns:
+        An array with the axes of the points, then those of `times`, then those of f.
+
+    Warns:
+        FitWarning: if the features miss much of f, so that short times are wrong.
+    """
+    problem, times = checked_problem(model, samples, symmetric=True), _checked_times(times)
+    f = _projected(model, problem, "observable", observable)
+    evolved = _evolved(model, f.coefficients, times.ravel())
+    raise_doubts(_doubts("observable", f))
+
+    def finished(rows: jax.Array) -> jax.Array:
+        rows = rows + np.broadcast_to(np.tile(f.mean, times.size), rows.shape)
+        return rows.reshape((*rows.shape[:-1], *times.shape, *f.shape))
+
+    return each(finished, evaluate(model, x, evolved.reshape(len(evolved), -1)))
+
+
+def correlation(
+    model: Model, samples: Samples, observable: Any, times: Any, *, later: Any = None
+) -> Float[jax.Array, "..."]:
+    """The equilibrium covariance of f(X_0) and g(X_t): ⟨δf, η⟩ e^{tM̂} ⟨η, δg⟩, δf = f − E[f].
+
+    `observable` is f and `later` is g, by default f again; both as in `predict`. The result has
+    the axes of `times`, then those of f, then those of g.
+    """
+    problem, times = checked_problem(model, samples, symmetric=True), _checked_times(times)
+    f = _projected(model, problem, "observable", observable)
+    g = f if later is None else _projected(model, problem, "later", later)
+    result = np.einsum("ri,rtj->tij", f.overlaps, _evolved(model, g.coefficients, times.ravel()))
+    raise_doubts([*_doubts("observable", f), *(() if g is f else _doubts("later", g))])
+    return jnp.asarray(result.reshape((*times.shape, *f.shape, *g.shape)))
+
+
+def _checked_times(times: Any) -> np.ndarray:
+    array = np.asarray(finite_array("times", times), float)
+    if array.size == 0 or array.min() < 0:
+        raise ValueError("`times` is empty or has a negative entry. Pass times of zero or more.")
+    return array
+
+
+def _reader(name: str, observable: Any, samples: Samples) -> tuple[tuple[int, ...], Callable]:
+    """The shape of one value, and a function from a piece and its first row to its values."""
+    if callable(observable):
+        function = of_one_state(name, observable, samples.dim)
+        return function.shape, lambda piece, _: values_on(name, function, piece)
+    first = real_array(name, observable[0] if is_trajectory_list(observable) else observable)
+    column = column_like(name, observable, samples._columns.x, (None,) * (first.ndim > 1))
+    require_finite(name, column)
+    starts = offsets(column)
+
+    def read(piece: Samples, row: int) -> np.ndarray:
+        rows = joined(cut(column, starts, range(row, row + len(piece))))
+        return np.asarray(rows, float).reshape(len(piece), -1)
+
+    return column[0].shape[1:], read
+
+
+def _projected(model: Model, problem: Problem, name: str, observable: Any) -> _Projection:
+    """Weighted least squares on the features."""
+    samples, basis, rank = problem.samples, problem.basis, model.ranks[-1]
+    shape, read = _reader(name, observable, samples)
+
+    def rows() -> Iterator[tuple[Samples, np.ndarray, np.ndarray]]:
+        first = 0
+        for piece, weights in pieces(samples):
+            yield piece, weights, read(piece, first)
+            first += len(piece)
+
+    # Centring comes first, so that a large mean costs no digits in float32.
+    mean = np.sum([weights @ f for _, weights, f in rows()], axis=0)
+    cores = jax.device_put(padded_cores(combined_cores(model, None)))
+    width = model.dim + 2 * max(r * size + s for r, size, s in (core.shape for core in cores))
+    size = fitted_batch_size(default_batch_size(width), len(samples))
+    mass, overlaps, variance = np.zeros((rank, rank)), np.zeros((rank, len(mean))), 0 * mean
+    for piece, weights, f in rows():
+        variance += weights @ (f - mean) ** 2
+        states = host_batches(Columns(piece._columns.x, (weights,)), size)
+        for batch, centred in zip(states, host_batches(Columns((f - mean,)), size), strict=True):
+            features = values(basis, cores, basis.variables(batch.x))
+            parts = _sums(features, centred.x, batch.weights)
+            mass += np.asarray(parts[0])[:rank, :rank]
+            overlaps += np.asarray(parts[1])[:rank]
+    problem.require_finite(mass)
+    with threads_for(rank):
+        coefficients = np.linalg.lstsq(mass, overlaps, rcond=epsilon() ** 0.5)[0]
+    varies = variance > (10 * epsilon() * mean) ** 2
+    shares = (overlaps * coefficients).sum(axis=0)[varies] / variance[varies]
+    return _Projection(shape, mean, overlaps, coefficients, shares.min(initial=1))
+
+
+@compiled()
+def _sums(features: Any, f: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    weighted = (features * weights[:, None]).T
+    return weighted @ features, weighted @ f
+
+
+def _evolved(
+    model: Model, coefficients: Float[np.ndarray, "r k"], times: Float[np.ndarray, "t"]
+) -> Float[np.ndarray, "r t k"]:
+    """e^{tM̂}·coefficients, without the stationary part: κ_0 is not quite zero, and would drift."""
+    rank = model.ranks[-1]
+    require_decay(model, rank)
+    with threads_for(rank):
+        vectors, form = slow_subspace(model, rank)
+        vectors, form = vectors[:, 1:], form[1:, 1:]
+        start = vectors.T @ coefficients
+        rates, modes = (
+            (np.diag(form), np.eye(rank - 1)) if model.reversible else np.linalg.eig(form)
+        )
+        if model.reversible or rank == 1 or np.linalg.cond(modes) < 1e8:
+            amplitudes = np.linalg.solve(modes, start)
+            later = [(modes @ (np.exp(t * rates)[:, None] * amplitudes)).real for t in times]
+        else:  # A Jordan block, or nearly one, has no usable eigenvectors.
+            later = [scipy.linalg.expm(t * form) @ start for t in times]
+        return np.stack([vectors @ part for part in later], axis=1)
+
+
+def _doubts(name: str, projection: _Projection) -> Iterator[str]:
+    if projection.captured < _CAPTURED:
+        yield (
+            f"The model's features hold only {projection.captured:.0%} of the variance of `{name}`. "
+            "The rest is taken to decay at once, so the result is wrong at short times. Fit a "
+            "richer basis, or use only times beyond the fast processes."
+        )

@@ -1,0 +1,207 @@
+"""Choosing a tolerance or a rank on samples that the model has not seen."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, Inexact
+
+from .._data.basis import TensorBasis
+from .._data.checks import whole_number
+from .._data.devices import Devices
+from .._data.progress import Progress
+from .._data.samples import Samples
+from .._data.stream import HostStream
+from .._fitting.doubts import basis_doubts, model_doubts, raise_doubts
+from .._fitting.fit import checked, describe, tgedmd
+from .._fitting.folds import fold_rows, union
+from .._fitting.galerkin import project
+from .._fitting.model import Model, as_real, combined_cores, slowest
+from .._fitting.problem import NotFiniteError, Problem
+from .._fitting.solvers.base import Solver
+from .._tensor.arrays import epsilon, is_traced
+from ._text import table
+
+_TIE = 0.01  # Scores this close, in log t, go to the lower rank.
+_UNCONFIRMED = 2.0
+_FEWEST_PER_FOLD = 10
+
+
+class Scan(eqx.Module):
+    """Candidate solvers, each fitted and cross-validated. A candidate that failed has NaNs.
+
+    Attributes:
+        solvers: the candidates.
+        ranks: the last rank of each, on all samples; 0 if it failed.
+        timescales: of each on all samples.
+        held_out_timescales: of each on the folds that it had not seen.
+        scores: about the mean logarithm of the timescales that can be trusted. Higher is better.
+        best: the index of the recommended candidate.
+        model: that candidate, fitted on all samples.
+    """
+
+    solvers: tuple[Solver, ...]
+    ranks: tuple[int, ...] = eqx.field(static=True)
+    timescales: Float[jax.Array, "candidates n-1"]
+    held_out_timescales: Float[jax.Array, "candidates n-1"]
+    scores: Float[jax.Array, "candidates"]
+    best: int = eqx.field(static=True)
+    model: Model
+
+    @property
+    def solver(self) -> Solver:
+        """The recommended solver."""
+        return self.solvers[self.best]
+
+    def __repr__(self) -> str:
+        marks = ["*" * (k == self.best) for k in range(len(self.solvers))]
+        columns = (self.ranks, self.timescales, self.held_out_timescales, self.scores)
+        rows = zip(marks, map(describe, self.solvers), *map(np.asarray, columns), strict=True)
+        header = ("", "solver", "rank", "timescales", "held out", "score")
+        return table(f"Scan that recommends {describe(self.solver)}", [header, *rows])
+
+
+class _Trial(NamedTuple):
+    model: Model
+    doubts: tuple[str, ...]
+    timescales: Float[np.ndarray, "n-1"]
+    held_out: Float[np.ndarray, "n-1"]
+    score: float
+
+
+def scan(
+    basis: TensorBasis,
+    samples: Samples,
+    solvers: Sequence[Solver],
+    n: int = 4,
+    *,
+    n_folds: int = 4,
+    reversible: bool | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+) -> Scan:
+    """Cross-validate solvers, such as `[tg.GlobalSVD(tol=t) for t in (1e-2, 1e-3, 1e-4)]`.
+
+    Each is fitted on all folds but one, in turn, and its slowest `n` eigenfunctions are judged by
+    the Dirichlet form on the fold left out. By the variational principle, longer held-out
+    timescales are better. A timescale that the fit claims and the folds do not confirm counts
+    against it. The other arguments are those of `fit`. It costs `n_folds` + 1 fits a solver.
+
+    Warns:
+        FitWarning: as `fit` would for the recommended solver, or if even that one is overfitted.
+    """
+    bound, samples = checked(basis, samples, reversible)
+    if is_traced(bound, samples):
+        raise TypeError("`scan` looks at the data. Call it outside `jit`, `grad` and `vmap`.")
+    solvers = tuple(solvers) if isinstance(solvers, Iterable) else ()
+    if not solvers or not all(isinstance(solver, Solver) for solver in solvers):
+        raise TypeError(
+            "`solvers` must be a list of solvers. Pass one such as "
+            "`[tg.GlobalSVD(tol=t) for t in (1e-2, 1e-3, 1e-4)]`."
+        )
+    n, n_folds = whole_number("n", n, 2), whole_number("n_folds", n_folds, 2)
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+    devices = Devices.of(mesh)
+    trials: list[_Trial | None] = []
+    failure = None
+    with Progress(progress if devices.is_first else False) as bar:
+        stream = HostStream(samples, batch_size, devices, bar)
+        if stream.effective_size < _FEWEST_PER_FOLD * n_folds:
+            raise ValueError(
+                f"`samples` has an effective size of {stream.effective_size:.0f}, too few for "
+                f"{n_folds} folds. Add samples, or lower `n_folds`."
+            )
+        problem = Problem(bound, stream)
+        raise_doubts(basis_doubts(basis, problem))
+        folds = fold_rows(problem, n_folds)
+        for solver in solvers:
+            try:
+                trials.append(_validated(basis, problem, solver, folds, n))
+            except NotFiniteError:
+                raise
+            except ValueError as error:  # Too coarse or too fine: that is what a scan finds out.
+                trials.append(None)
+                failure = error
+
+    usable = {k: trial for k, trial in enumerate(trials) if trial and np.isfinite(trial.score)}
+    if not usable:
+        cause = failure or "Each has a slow process that does not decay. Truncate more."
+        raise ValueError(f"None of `solvers` gives {n} usable eigenvalues. {cause}") from failure
+    top = max(trial.score for trial in usable.values())
+    tied = (k for k, trial in usable.items() if trial.score >= top - _TIE)
+    best = min(tied, key=lambda k: usable[k].model.ranks[-1])
+    chosen, blank = usable[best], np.full(n - 1, np.nan)
+    raise_doubts([*chosen.doubts, *model_doubts(chosen.model, stream.effective_size)])
+    if (excess := np.max(chosen.timescales / chosen.held_out)) > _UNCONFIRMED:
+        raise_doubts(
+            [
+                f"Even the best solver has a timescale {excess:.3g} times what held-out samples "
+                "confirm: it is overfitted, or a state was seldom visited. Add samples, or scan "
+                "lower ranks."
+            ]
+        )
+    return Scan(
+        solvers,
+        tuple(trial.model.ranks[-1] if trial else 0 for trial in trials),
+        jnp.asarray(np.array([trial.timescales if trial else blank for trial in trials])),
+        jnp.asarray(np.array([trial.held_out if trial else blank for trial in trials])),
+        jnp.asarray([usable[k].score if k in usable else -np.inf for k in range(len(trials))]),
+        best,
+        chosen.model,
+    )
+
+
+def _validated(
+    basis: TensorBasis, problem: Problem, solver: Solver, folds: list[list[range]], n: int
+) -> _Trial:
+    model, doubts = _fitted(basis, problem, solver, n)
+    # One fold may miss a state. Pooling is sound because every fold's functions are normalised,
+    # ordered and signed alike.
+    parts = []
+    for k, fold in enumerate(folds):
+        trained = _fitted(basis, union(problem, folds[:k] + folds[k + 1 :]), solver, n)[0]
+        columns, recombine = as_real(slowest(trained, n))
+        unseen = union(problem, [fold]).symmetric()
+        parts.append(project(unseen, combined_cores(trained, columns)).of(recombine)[:2])
+    mass, stiffness = np.mean(np.array(parts, complex), axis=0)
+    held_out, missing = _held_out(mass, stiffness, problem.reversible)
+    timescales = np.asarray(model.timescales, float)[: n - 1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        claimed, confirmed = np.log(timescales), np.log(held_out)
+        score = np.mean(np.minimum(claimed, 2 * confirmed - claimed) - missing)
+    return _Trial(model, doubts, timescales, held_out, float(score))
+
+
+def _fitted(
+    basis: TensorBasis, problem: Problem, solver: Solver, n: int
+) -> tuple[Model, tuple[str, ...]]:
+    model, doubts = tgedmd(basis, problem, solver)
+    if model.ranks[-1] < n:
+        raise ValueError(
+            f"{describe(solver)} leaves rank {model.ranks[-1]}. Truncate less, or lower `n`."
+        )
+    return model, doubts
+
+
+def _held_out(
+    mass: Inexact[np.ndarray, "n n"], stiffness: Inexact[np.ndarray, "n n"], reversible: bool
+) -> tuple[Float[np.ndarray, "n-1"], Float[np.ndarray, "n-1"]]:
+    """Timescales, and −log of the share of their training variance that the functions show."""
+    centring = np.vstack([-mass[:1, 1:] / mass[0, 0], np.eye(len(mass) - 1)])
+    mass, stiffness = (centring.conj().T @ matrix @ centring for matrix in (mass, stiffness))
+    # Other eigenfunctions are not orthogonal, but each has Re κ = −½E[∇φᴴa∇φ]/⟨φ, φ⟩.
+    norms, directions = np.linalg.eigh(mass) if reversible else (np.diag(mass).real, None)
+    # A function that blows up on one unseen sample must not look slow for it.
+    norms = norms.clip(epsilon(), 1)
+    if directions is None:
+        rates = -np.diag(stiffness).real / norms
+    else:
+        white = directions / np.sqrt(norms)[None]
+        rates = np.linalg.eigvalsh(-white.conj().T @ stiffness @ white)
+    with np.errstate(divide="ignore"):
+        return 1 / rates, -np.log(norms)

@@ -1,0 +1,47 @@
+"""What all plots share. Matplotlib is imported only once something is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+
+def axes(ax: "Axes | None") -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=(5, 3.8), layout="constrained")[1]
+    if not hasattr(ax, "set_xlabel"):
+        raise TypeError(
+            f"`ax` is a {type(ax).__name__}. Pass one Matplotlib Axes, or leave it out."
+        )
+    return ax
+
+
+def literal(text: Any) -> Any:
+    """Keep a Text that holds a user's words from being read as mathematics or as TeX."""
+    text.set(parse_math=False, usetex=False)
+    return text
+
+
+def name_axes(ax: Axes, across: str, up: str) -> None:
+    literal(ax.set_xlabel(across))
+    literal(ax.set_ylabel(up))
+
+
+def count_along_x(ax: Axes) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    for text in ax.legend(fontsize="small", **options).get_texts():
+        literal(text)
+
+
+def require(name: str, value: Any, kind: Any, maker: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` is a {type(value).__name__}. Pass the result of {maker}.")
