@@ -59,7 +59,7 @@ def carry(
     return jax.lax.map(by_transfer, (channels, psi), batch_size=tile)
 
 
-def _fan_out(
+def fan_out(
     core: Float[jax.Array, "r n s"],
     value: Float[jax.Array, "b r"],
     rows: Float[jax.Array, "b q n"],
@@ -89,7 +89,7 @@ def gradient_step(
     A channel exists only once a mode has read its coordinate, so slots from c on are new.
     """
     b, c, _ = gradient.shape
-    opened = _fan_out(core, value, jet)
+    opened = fan_out(core, value, jet)
     carried = carry(core, gradient, jet[:, 0])
     if slots == tuple(range(c, c + len(slots))):
         return opened[:, 0], jnp.concatenate([carried, opened[:, 1:]], axis=1)
@@ -108,7 +108,7 @@ def adjoint_step(
 
     Its channels are the outputs, so it beats `gradient_step` for few functions of many coordinates.
     """
-    slopes = _fan_out(core, value, jet[:, 1:]) @ later.transpose(0, 2, 1)
+    slopes = fan_out(core, value, jet[:, 1:]) @ later.transpose(0, 2, 1)
     return carry(core.transpose(2, 1, 0), later, jet[:, 0]), slopes
 
 
@@ -134,7 +134,7 @@ def generator_step(
         return jnp.take(channels, index, axis=1, mode="fill", fill_value=0)
 
     psi, slopes = jet[:, 0], jet[:, 1:-1]
-    opened = _fan_out(core, value, jet)
+    opened = fan_out(core, value, jet)
     product = channels[:, 0, :, None] * psi[:, None, :]
     if channels.shape[1] > 1:
         product += pick(closing).transpose(0, 2, 1) @ slopes

@@ -1,0 +1,1 @@
+"""Alternating optimisation of the cores, under statistical control."""

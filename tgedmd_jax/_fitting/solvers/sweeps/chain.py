@@ -1,0 +1,134 @@
+"""The train during a sweep: two stacks of cores, and the functions on the bond between them.
+
+A mode that no slow function depends on is in neither stack. It counts as the constant, so it costs
+no rank, gathers no noise, and does not come between the modes that do matter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...._tensor.arrays import epsilon, threads_for
+from ...validation import Forms, ritz
+from .kernels import TRAINING
+from .local import LocalProblem
+from .workspace import Sides, Workspace
+
+_GUARD_IMPORTANCE = 0.1
+
+
+class _Mode(NamedTuple):
+    """A mode in its own eigenfunctions."""
+
+    rates: Float[np.ndarray, "n"]
+    constant: Float[np.ndarray, "n"]  # The smoothest stand-in for 1.
+
+
+class _Site(NamedTuple):
+    """A core, with its last index towards the bond. Its functions diagonalise both forms."""
+
+    mode: int
+    core: Float[np.ndarray, "r n s"]
+    rates: Float[np.ndarray, "s"]
+    sides: Sides
+    forms: Forms | None
+
+
+def _eigenbasis(forms: Forms, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rates, and orthonormal eigenfunctions, without directions whose mass is below `floor`."""
+    values, vectors = np.linalg.eigh(forms.mass)
+    alive = values > floor * values[-1]
+    white = vectors[:, alive] / np.sqrt(values[alive])
+    rates, vectors = np.linalg.eigh(white.T @ forms.energy @ white)
+    return rates.clip(0), white @ vectors
+
+
+def _prepared(space: Workspace, k: int) -> _Mode:
+    """Make mode k orthonormal, in two rounds: one would square its condition number."""
+    mass = space.mode_forms(k)[0].mass
+    if not mass.diagonal().any():
+        raise ValueError(
+            f"`modes[{k}]` is zero at every sample. Move or widen it to cover the data."
+        )
+    norms = np.sqrt(mass.diagonal().clip(epsilon() ** 2 * mass.diagonal().max()))
+    values, vectors = np.linalg.eigh(mass / np.outer(norms, norms))
+    space.transforms[k] = vectors / np.sqrt(values.clip(0) + 100 * epsilon()) / norms[:, None]
+    forms, means = space.mode_forms(k)
+    rates, functions = _eigenbasis(forms, 1e-3)  # This drops singular values below √(ε/10).
+    space.transforms[k] = space.transforms[k] @ functions
+    constant = means @ functions / (1 + 10 * rates / max(rates[:2].max(), 1e-300))
+    return _Mode(rates, constant / np.linalg.norm(constant))
+
+
+class Chain:
+    """`size` functions, of which the slowest `n_eigen` are wanted and the others guard them."""
+
+    def __init__(self, space: Workspace, n_eigen: int, size: int, max_rank: int) -> None:
+        self.space, self.n_eigen, self.max_rank = space, n_eigen, max_rank
+        self.importance = np.where(np.arange(size) < n_eigen, 1.0, _GUARD_IMPORTANCE)
+        self.modes = [_prepared(space, k) for k in range(len(space.transforms))]
+        end = _Site(-1, np.ones((1, 1, 1)), np.zeros(1), space.constant, None)
+        self.behind, self.ahead = [end], [end]
+        self.bond: Float[np.ndarray, "r s k"] = np.ones((1, 1, 1))
+        rates = np.sort(np.concatenate([mode.rates[1:] for mode in self.modes]))
+        self.shift = float(rates[rates > 0][0]) if (rates > 0).any() else 1.0
+
+    def promising(self) -> list[int]:
+        """The modes that hold the slowest functions of one mode alone."""
+        owners = [(rate, k) for k, mode in enumerate(self.modes) for rate in mode.rates[1:]]
+        return sorted({k for _, k in sorted(owners)[: len(self.importance) - 1]}) or [0]
+
+    def turn(self) -> None:
+        self.behind, self.ahead, self.bond = self.ahead, self.behind, self.bond.transpose(1, 0, 2)
+
+    def visit(self, k: int) -> bool:
+        """Move the bond past mode k, and say whether the functions improved."""
+        mode, in_use = self.modes[k], self.ahead[-1].mode == k
+        if in_use:
+            current = np.einsum("aci,buc->aubi", self.bond, self.ahead.pop().core)
+        else:
+            current = np.einsum("abi,u->aubi", self.bond, mode.constant)
+        behind, ahead, shape = self.behind[-1], self.ahead[-1], current.shape[:3]
+        current = current.reshape(-1, current.shape[3])
+        forms = self.space.local_forms(k, behind.sides, ahead.sides, shape).part(TRAINING)
+        rates = behind.rates[:, None, None] + mode.rates[:, None] + ahead.rates
+        with threads_for(len(current)):
+            if current.shape[1] > 1:
+                slowest = ritz(forms.total().of(current), self.shift)[0][1]
+                self.shift = max(slowest, 10 * epsilon() * rates.max(), 1e-300)
+            local = LocalProblem(forms, rates, current, self.importance, self.shift)
+            better = local.improved(in_use)
+            if better is None and not in_use and len(self.behind) + len(self.ahead) > 2:
+                return False
+            core, rest = local.split(*(better or (current, current)), self.max_rank)
+        forms = self.space.extended(k, core, behind.sides)[1].part(TRAINING).total()
+        norms = np.sqrt(forms.mass.diagonal().clip(1e-300))
+        rates, gauge = _eigenbasis(forms.of(np.diag(1 / norms)), 100 * epsilon())
+        gauge = gauge / norms[:, None]
+        self.push(k, core @ gauge, rates)
+        self.bond = np.tensordot(gauge.T @ forms.mass, rest, 1)
+        return better is not None
+
+    def push(self, k: int, core: np.ndarray, rates: np.ndarray) -> None:
+        self.behind.append(
+            _Site(k, core, rates, *self.space.extended(k, core, self.behind[-1].sides))
+        )
+
+    def result(self) -> tuple[list[np.ndarray], Forms]:
+        """With every mode behind: the cores of the wanted functions, and their forms."""
+        forms = self.behind[-1].forms
+        assert forms is not None
+        training = forms.part(TRAINING).total()
+        rates, vectors = ritz(training.of(self.bond[:, 0]), self.shift)
+        wanted = (self.bond[:, 0] @ vectors * np.sqrt(np.abs(rates + self.shift)))[
+            :, : self.n_eigen
+        ]
+        in_use = {site.mode: site.core for site in self.behind[1:]}
+        in_use[self.behind[-1].mode] = self.behind[-1].core @ wanted
+        cores, rank = [], 1
+        for k, (mode, transform) in enumerate(zip(self.modes, self.space.transforms, strict=True)):
+            passing = np.eye(rank)[:, None, :] * mode.constant[:, None]
+            cores.append(transform @ in_use.get(k, passing))
+            rank = cores[-1].shape[2]
+        return cores, forms.of(wanted)

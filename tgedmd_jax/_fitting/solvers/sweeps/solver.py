@@ -1,0 +1,179 @@
+"""Sweeps to and fro until held-out samples stop gaining."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...._data.checks import require_memory, whole_number
+from ...._tensor.arrays import working_dtype
+from ...folds import fold_rows, require_enough, union
+from ...galerkin import diagonalised, project
+from ...problem import Problem
+from ...validation import Forms, ritz
+from ..base import Report, Solver, Subspace
+from .chain import Chain
+from .kernels import HELD_OUT, N_FOLDS, TRAINING
+from .workspace import Workspace
+
+_GUARDS = 2  # Further functions, so that one about to join the slowest is already being improved.
+_GAIN = 0.005  # A sweep must lengthen the held-out timescales by this much, in all, to count.
+_PATIENCE = 2
+
+
+class Sweeps(Solver):
+    """Optimise the cores for the slowest eigenfunctions, by block ALS on the Dirichlet form.
+
+    Each update, each rank and each mode that is brought in is cross-validated, and a fifth of the
+    samples is held out to stop the sweeps. With a drift, the general estimator is applied to the
+    subspace that is slowest for the Dirichlet form.
+
+    Args:
+        n_eigen: how many eigenfunctions, counting the stationary one.
+        max_rank: the cap on every rank; by default 12, or 2·n_eigen if that is more.
+        max_sweeps: the most sweeps, each there and back.
+    """
+
+    n_eigen: int = eqx.field(static=True)
+    max_rank: int = eqx.field(static=True)
+    max_sweeps: int = eqx.field(static=True)
+
+    def __init__(self, n_eigen: int, max_rank: int | None = None, *, max_sweeps: int = 12) -> None:
+        self.n_eigen = whole_number("n_eigen", n_eigen, 2)
+        cap = max(12, 2 * self.n_eigen) if max_rank is None else max_rank
+        self.max_rank = whole_number("max_rank", cap, self.n_eigen)
+        self.max_sweeps = whole_number("max_sweeps", max_sweeps, 1)
+
+    def _subspace(self, problem: Problem) -> Subspace:
+        require_enough(problem, 100, "`Sweeps`")
+        symmetric = problem.symmetric()
+        max_rank = self._usable_rank(problem.basis.sizes)
+        folds = fold_rows(symmetric, N_FOLDS)
+        space = Workspace(symmetric, folds, max_rank)
+        chain = Chain(space, self.n_eigen, min(self.n_eigen + _GUARDS, max_rank), max_rank)
+        run = self._swept(chain, symmetric)
+        if run.cores[-1].shape[2] < self.n_eigen:
+            raise ValueError(
+                f"`n_eigen` is {self.n_eigen}, but the basis has only {run.cores[-1].shape[2]} "
+                "independent functions on these samples. Lower it, or add functions."
+            )
+        cores = [core.astype(working_dtype()) for core in run.cores]
+        parts = {"training": folds[TRAINING], "held out": folds[HELD_OUT]}
+        training, held_out = (
+            _timescales(union(symmetric, p), cores, name) for name, p in parts.items()
+        )
+        report = Report(*jax.device_put((training, held_out)), run.stale >= _PATIENCE, run.sweeps)
+        return Subspace(cores, (), tuple(_doubts(report, run.forms)), report)
+
+    def _usable_rank(self, sizes: tuple[int, ...]) -> int:
+        """`max_rank`, or less where no bond has that many functions on one side."""
+        count = int(min(self.max_rank, np.prod(np.array(sizes, float))))
+        if count < self.n_eigen:
+            raise ValueError(
+                f"`n_eigen` is {self.n_eigen}, but the basis has only {count} functions. Lower it."
+            )
+        bounds = np.minimum(np.cumprod((1.0, *sizes[:-1])) * (self.n_eigen + _GUARDS), count)
+        others = np.minimum(
+            np.cumprod((1.0, *sizes[:0:-1]))[::-1] * (self.n_eigen + _GUARDS), count
+        )
+        local = int((bounds * sizes * others).max())
+        require_memory(
+            8 * N_FOLDS * local**2, f"`Sweeps` at `max_rank` = {self.max_rank}", "Lower it."
+        )
+        return count
+
+    def _swept(self, chain: Chain, problem: Problem) -> "_Run":
+        stream, order = problem.host_stream("`Sweeps`"), range(len(problem.basis.modes))
+        record = stream.checkpoint.load("sweeps") if stream.checkpoint else None
+        if record:
+            run = _restored(record, chain)
+        else:
+            for k in chain.promising():
+                chain.visit(k)
+            run = _Run(*chain.result())
+        while run.stale < _PATIENCE and run.sweeps < self.max_sweeps:
+            changed, label = False, f"sweep {run.sweeps + 1}"
+            for done, k in enumerate([*reversed(order), *order]):
+                if done in (0, len(order)):
+                    chain.turn()
+                changed |= chain.visit(k)
+                stream.progress.show(label, done + 1, 2 * len(order))
+            cores, forms = chain.result()
+            gain = _held_out_score(forms, chain.shift) - _held_out_score(run.forms, chain.shift)
+            stale = _PATIENCE if not changed else 0 if gain > _GAIN else run.stale + 1
+            best = (cores, forms) if gain > 0 else (run.cores, run.forms)
+            run = _Run(*best, run.sweeps + 1, stale)
+            if stream.checkpoint:
+                stream.checkpoint.store("sweeps", _record(run, chain))
+        return run
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """The best functions so far by the held-out samples, and the sweeps since they last gained."""
+
+    cores: list[np.ndarray]
+    forms: Forms
+    sweeps: int = 0
+    stale: int = 0
+
+
+def _held_out_score(forms: Forms, shift: float) -> float:
+    return -float(np.log(ritz(forms.part(HELD_OUT).total(), shift)[0] + shift).sum())
+
+
+def _record(run: _Run, chain: Chain) -> list[np.ndarray]:
+    sites = [
+        part for site in chain.behind[1:] for part in (np.array(site.mode), site.core, site.rates)
+    ]
+    return [
+        np.array([run.sweeps, run.stale, chain.shift]),
+        chain.bond,
+        *run.forms,
+        *run.cores,
+        *sites,
+    ]
+
+
+def _restored(record: list[np.ndarray], chain: Chain) -> _Run:
+    (sweeps, stale, shift), bond, mass, energy, *rest = record
+    cores, sites = rest[: len(chain.modes)], rest[len(chain.modes) :]
+    chain.shift, chain.bond = float(shift), bond
+    for k, core, rates in zip(sites[::3], sites[1::3], sites[2::3], strict=True):
+        chain.push(int(k), core, rates)
+    return _Run(cores, Forms(mass, energy), int(sweeps), int(stale))
+
+
+def _timescales(problem: Problem, cores: list[np.ndarray], label: str) -> np.ndarray:
+    moments = project(problem, cores, label)
+    try:
+        return -1 / np.asarray(diagonalised(moments, reversible=True)[0])[1:]
+    except np.linalg.LinAlgError:  # Some function vanishes on all of these samples.
+        return np.zeros(len(moments.mass) - 1, working_dtype())
+
+
+def _doubts(report: Report, forms: Forms) -> Iterator[str]:
+    if not report.converged:
+        yield (
+            f"`Sweeps` was still improving after {report.sweeps} sweeps, so the timescales may be "
+            "too short. Raise `max_sweeps`."
+        )
+    # How far the held-out rates may be off by chance, from the scatter between training folds.
+    mass, energy = (np.einsum("fii->fi", matrix)[:, 1:] for matrix in forms.part(TRAINING))
+    scatter = (energy / energy.mean(axis=0) - mass / mass.mean(axis=0)).std(axis=0, ddof=1)
+    error = scatter * np.sqrt(1 / len(mass) + 1 / (N_FOLDS - len(mass)))
+    training, held_out = (
+        np.asarray(report.training_timescales),
+        np.asarray(report.held_out_timescales),
+    )
+    allowed = np.exp(np.clip(3 * error, np.log(1.25), np.log(2)))
+    apart = ~((training < allowed * held_out) & (held_out < allowed * training))
+    if apart.any():
+        i = int(np.argmax(apart))
+        yield (
+            f"The training and held-out timescales disagree: t{i + 1} is {training[i]:.3g} on the "
+            f"samples that chose the subspace, and {held_out[i]:.3g} on the others. Add samples, or "
+            "use smoother modes or a lower `max_rank`."
+        )
