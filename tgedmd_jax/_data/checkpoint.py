@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import PARTIAL_SUFFIX, atomic_write
+from .atomic import atomic_write, remove_partial_files
 from .devices import Devices
 
 FORMAT_VERSION = 1
@@ -49,8 +49,7 @@ class Checkpoint:
             # Records without their job's description could be anyone's.
             if found is None and any(self.folder.glob("record-*.npz")):
                 raise ValueError(f"The checkpoint in {self.folder} is incomplete. {_MEND}")
-            for leftover in self.folder.glob(f".{'[0-9a-f]' * 32}{PARTIAL_SUFFIX}"):
-                leftover.unlink(missing_ok=True)
+            remove_partial_files(self.folder)
         if found is None:
             self.store("job", [np.array(FORMAT_VERSION), digest, probe])
 

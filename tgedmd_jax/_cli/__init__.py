@@ -1,0 +1,1 @@
+"""The `tgedmd` command."""
