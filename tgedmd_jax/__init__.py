@@ -20,6 +20,9 @@ from ._fitting.model import Model
 from ._fitting.solvers.dense_svd import DenseSVD
 from ._fitting.solvers.global_svd import GlobalSVD
 from ._fitting.solvers.sweeps.solver import Sweeps
+from ._io.saved.model import load, save
+from ._learning.learn import History, Learned, learn
+from ._learning.objective import variational_loss
 from ._tensor.train import TensorTrain
 from .analysis import pcca
 
@@ -30,6 +33,8 @@ __all__ = [
     "Fourier",
     "Gaussians",
     "GlobalSVD",
+    "History",
+    "Learned",
     "Legendre",
     "Model",
     "Monomials",
@@ -44,8 +49,12 @@ __all__ = [
     "fit",
     "generator_train",
     "gradient_train",
+    "load",
+    "learn",
     "molecules",
     "pcca",
     "plot",
+    "save",
     "systems",
+    "variational_loss",
 ]
