@@ -20,6 +20,9 @@ class Columns(NamedTuple):
     noise: Column | None = None
     drift: Column | None = None
 
+    def mapped(self, function: Callable[[Column], Column]) -> "Columns":
+        return Columns(function(self.x), *(column and function(column) for column in self[1:]))
+
 
 def default_batch_size(width: int) -> int:
     """Rows at a time, a power of two, for work that holds `width` numbers a row.

@@ -162,9 +162,10 @@ def bind(basis: TensorBasis, dim: int) -> BoundBasis:
         mend = f"{_USE_JAX}. In `coords`, an integer hands it a scalar and a list a vector."
         function = pure(mode, np.shape(entry), f"modes[{k}]", mend)
         if len(function.shape) != 1 or function.shape == (0,):
+            found = f"shape {function.shape}" if function.shape else "a scalar"
             raise ValueError(
-                f"`modes[{k}]` returns {f'shape {function.shape}' if function.shape else 'a scalar'}"
-                ". A mode returns a vector of all its functions, such as `jnp.array([1, t])`."
+                f"`modes[{k}]` returns {found}. A mode returns a vector of all its functions, such "
+                "as `jnp.array([1, t])`."
             )
         distinct = {c: i for i, c in enumerate(dict.fromkeys(np.atleast_1d(entry).tolist()))}
         reads.append(tuple(column_of.setdefault(c, len(column_of)) for c in distinct))

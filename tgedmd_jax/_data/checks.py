@@ -15,6 +15,10 @@ from .._tensor.arrays import Array, working_dtype
 CHUNK_ENTRIES = 2**20
 
 
+class DegenerateError(ValueError):
+    """The basis is not finite on the samples, or spans too little. `learn` steps back from this."""
+
+
 def real_array(name: str, value: Any) -> Array:
     """A real array, without a copy or a change of type where none is needed."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -39,8 +39,8 @@ def _periods(periodic: Any, dim: int) -> list[float | None]:
         isinstance(flag, bool | np.bool_ | float | None) for flag in flags
     ):
         raise ValueError(
-            f"`periodic` is {periodic!r}. Pass True or False, or a list of {dim} entries, each True, "
-            "False or a period as a float."
+            f"`periodic` is {periodic!r}. Pass True or False, or a list of {dim} entries, each "
+            "True, False or a period as a float."
         )
     return [(flag if isinstance(flag, float) else 2 * math.pi) if flag else None for flag in flags]
 

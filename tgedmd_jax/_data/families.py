@@ -48,7 +48,7 @@ class Bumps(Family):
 
     centers: Float[jax.Array, "n"]
     log_widths: Float[jax.Array, "n"]
-    constant: bool = eqx.field(static=True)
+    constant: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __init__(self, centers: Any, widths: Any, *, constant: bool = False) -> None:
         centers, widths = finite_array("centers", centers), _positive("widths", widths)
@@ -176,7 +176,7 @@ class BSplines(Family):
             spans = knots[k:] - knots[:-k]
             rising = (t - knots[:-k]) / np.where(spans > 0, spans, np.inf)
             values = (rising * values)[:-1] + ((1 - rising) * values)[1:]
-        return values
+        return jnp.asarray(values)
 
 
 class RandomFourier(Family):

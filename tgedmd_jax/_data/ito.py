@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,8 +73,8 @@ def apply_generator(
 class Batch(NamedTuple):
     """Rows of the samples. `noise` and `drift` are there if given per sample, and asked for."""
 
-    x: Float[jax.Array, "b d"]
-    weights: Float[jax.Array, "b"]
+    x: Float[Any, "b d"]  # NumPy's until the batch is on a device.
+    weights: Float[Any, "b"]
     noise: Float[jax.Array, "b d w"] | None = None
     drift: Float[jax.Array, "b d"] | None = None
 

@@ -21,7 +21,8 @@ def _require_shape(name: str, shape: tuple[int, ...], dim: int, verb: str) -> No
         raise ValueError(
             f"`{name}` {verb} shape {shape}, which does not match `x` with {dim} coordinates. Use "
             f"a scalar, a diagonal ({dim},), a matrix ({dim}, {columns}), or an array "
-            f"(m, {dim}, {columns}) for m samples. If `x` has a column for each sample, transpose it."
+            f"(m, {dim}, {columns}) for m samples. If `x` has a column for each sample, "
+            "transpose it."
         )
 
 
@@ -84,8 +85,8 @@ def read_noise(name: str, value: Any, x: Column) -> tuple[Array | Pure | None, C
         function = pure(value, (dim,), name, "Write it with `jax.numpy`, for one state.")
         _require_shape(name, function.shape, dim, "returns")
         return function, None
-    is_list = isinstance(value, list | tuple) and len(value) > 0
-    if not (is_list and real_array(name, value[0]).ndim == 3):
+    first = value[:1] if isinstance(value, list | tuple) else ()
+    if not any(real_array(name, item).ndim == 3 for item in first):
         value = real_array(name, value)
         if value.ndim != 3:
             return _constant(name, value, dim), None

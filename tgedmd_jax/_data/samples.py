@@ -8,12 +8,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._tensor.arrays import Array, compiled, is_traced
 from .batches import Columns, map_rows
 from .bound import bind_descriptor, descriptor_width
-from .columns import column_like, cut, joined, offsets, require_finite, state_column
+from .columns import Column, column_like, cut, joined, offsets, require_finite, state_column
 from .ito import Batch, Dynamics
 from .noise import read_noise, require_covariance
 from .pure import Pure, pure
@@ -183,8 +183,18 @@ def subset(samples: Samples, ranges: Iterable[range]) -> Samples:
         pieces = tuple(view for rows in ranges for view in cut(column, starts, rows))
         return pieces or (column[0][:0],)
 
-    columns = Columns(*(None if column is None else views(column) for column in samples._columns))
-    return _replaced(samples, columns, samples._dynamics)
+    return _replaced(samples, samples._columns.mapped(views), samples._dynamics)
+
+
+def picked(samples: Samples, rows: Int[np.ndarray, "k"]) -> Samples:
+    """A copy of these rows, given in ascending order, as one trajectory."""
+    starts = offsets(samples._columns.x)
+    parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
+
+    def gathered(column: Column) -> Column:
+        return (np.concatenate([c[r - s] for c, r, s in zip(column, parts, starts, strict=False)]),)
+
+    return _replaced(samples, samples._columns.mapped(gathered), samples._dynamics)
 
 
 def without_drift(samples: Samples) -> Samples:

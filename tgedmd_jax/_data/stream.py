@@ -114,8 +114,8 @@ class HostStream:
         if len(self.samples) > 0:
             return map(self.devices.split, host_batches(columns, size, self.scale, first))
         # A process may hold none of a subset, and must still bring a total of the right shape.
-        blank = (c and (np.ones((1, *c[0].shape[1:])),) for c in columns)
-        return map(self.devices.split, host_batches(Columns(*blank), size, 0.0, first))
+        blank = columns.mapped(lambda column: (np.ones((1, *column[0].shape[1:])),))
+        return map(self.devices.split, host_batches(blank, size, 0.0, first))
 
     def reduce(self, job: Pass, memos: dict[int, Any] | None = None) -> tuple[Any, dict[int, Any]]:
         """The total, and the memos for the next pass. `memos` is used up."""

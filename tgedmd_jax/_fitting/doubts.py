@@ -59,16 +59,17 @@ def basis_doubts(basis: TensorBasis, problem: Problem) -> Iterator[str]:
             reach = np.abs(np.asarray(getattr(basis.modes[k], "centers", 0))).max(initial=reach)
             if reach > 6 * math.pi:
                 yield (
-                    f"`modes[{k}]` has period 2π, but its inputs or centres reach {reach:.4g} and look "
-                    "like degrees. Convert angles, and their noise, to radians."
+                    f"`modes[{k}]` has period 2π, but its inputs or centres reach {reach:.4g} "
+                    "and look like degrees. Convert angles, and their noise, to radians."
                 )
                 break
     for k, mode in enumerate(() if problem.reversible else basis.modes):
         linear = isinstance(mode, BSplines) and mode.degree == 1
         if linear or getattr(mode, "activation", None) is jax.nn.relu:
             yield (
-                f"`modes[{k}]` has kinks, whose second derivative the general estimator cannot see. "
-                "Use a smooth mode (tanh, not relu; splines of degree 2 or more) or `reversible=True`."
+                f"`modes[{k}]` has kinks, whose second derivative the general estimator cannot "
+                "see. Use a smooth mode (tanh, not relu; splines of degree 2 or more), or "
+                "`reversible=True`."
             )
             break
 
@@ -88,7 +89,7 @@ def rounding_share(model: Model) -> Float[Array, ""]:
 def model_doubts(model: Model, effective_size: float) -> Iterator[str]:
     """Spectra that no generator has, and subspaces that the samples cannot support."""
     eigenvalues = np.asarray(model.eigenvalues)
-    rates, rank = -eigenvalues.real, len(eigenvalues)
+    rates, rank = -np.real(eigenvalues), len(eigenvalues)
     rounding = 4 * epsilon() * np.abs(eigenvalues).max()
     decaying = rates[1:][rates[1:] > rounding]
     margin = max(rounding, NEAR_ZERO * (decaying[0] if decaying.size else 0))
@@ -111,11 +112,12 @@ def model_doubts(model: Model, effective_size: float) -> Iterator[str]:
             "and that the noise reaches every coordinate."
         )
     if rank == 1:
-        yield "The subspace has rank 1, so there are no timescales. Truncate less, or add functions."
+        yield "The subspace has rank 1, and so no timescales. Truncate less, or add functions."
     if 3 * rank > effective_size:
         yield (
-            f"The rank, {rank}, is close to the effective sample size, {effective_size:.0f}, so slow "
-            "timescales may be invented. Truncate more or add samples, and check `eigenvalues_on`."
+            f"The rank, {rank}, is close to the effective sample size, {effective_size:.0f}, so "
+            "slow timescales may be invented. Truncate more or add samples, and check "
+            "`eigenvalues_on`."
         )
     if model.singular_values and rounding_share(model) > NOISY:
         yield (

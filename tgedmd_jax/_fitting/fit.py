@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from .._data.basis import TensorBasis
 from .._data.bound import BoundBasis, bind
-from .._data.checks import whole_number
+from .._data.checks import DegenerateError, whole_number
 from .._data.devices import Devices
 from .._data.progress import Progress
 from .._data.samples import Samples, require_samples, without_drift
@@ -92,18 +92,29 @@ def tgedmd(basis: Any, problem: Problem, solver: Solver) -> tuple[Model, tuple[s
         matrix = (matrix + matrix.T) / 2 if problem.reversible else matrix
         eigenvalues, eigenvectors = spectrum(matrix, moments.probe @ white, problem.reversible)
         cores = [*subspace.cores[:-1], combined(subspace.cores[-1], white)]
-    arrays = jax.device_put((matrix, eigenvalues, eigenvectors, subspace.singular_values))
-    facts = (problem.reversible, problem.basis.dim, problem.stream.n_samples)
-    return Model(basis, TensorTrain(cores), *arrays, subspace.report, *facts), subspace.doubts
+    model = Model(
+        basis=basis,
+        train=TensorTrain(cores),
+        matrix=jax.device_put(matrix),
+        eigenvalues=jax.device_put(eigenvalues),
+        eigenvectors=jax.device_put(eigenvectors),
+        singular_values=jax.device_put(subspace.singular_values),
+        report=subspace.report,
+        reversible=problem.reversible,
+        dim=problem.basis.dim,
+        n_samples=problem.stream.n_samples,
+    )
+    return model, subspace.doubts
 
 
 def _whitening(mass: Any) -> Any:
     try:
         return whitening(mass)
     except np.linalg.LinAlgError:
-        raise ValueError(
+        raise DegenerateError(
             f"The subspace that `solver` kept is linearly dependent in {working_dtype()}: the "
-            "tolerance is below what the precision resolves. Raise `tol` or `rtol`, or lower the ranks."
+            "tolerance is below what the precision resolves. Raise `tol` or `rtol`, or lower the "
+            "ranks."
         ) from None
 
 

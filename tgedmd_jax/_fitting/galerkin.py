@@ -38,7 +38,7 @@ def _sign_probe(y: Float[jax.Array, "b D"]) -> Float[jax.Array, "b"]:
     That does not depend on the solver, the basis or the order of the samples.
     """
     slopes = 1 / jnp.sqrt(jnp.arange(2.0, y.shape[1] + 2))
-    return 2 + jnp.sin(0.3 + jax.lax.stop_gradient(y / (1 + jnp.abs(y))) @ slopes)
+    return 2 + jnp.sin(0.3 + (y / (1 + jnp.abs(y))) @ slopes)
 
 
 @compiled()

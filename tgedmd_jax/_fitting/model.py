@@ -116,7 +116,8 @@ def as_real(coefficients: Inexact[Array, "r n"]) -> tuple[Float[Array, "r k"], n
     identity = np.eye(coefficients.shape[1], dtype=coefficients.dtype)
     if not np.iscomplexobj(identity):
         return coefficients, identity
-    columns = namespace(coefficients).concatenate([coefficients.real, coefficients.imag], axis=1)
+    xp = namespace(coefficients)
+    columns = xp.concatenate([xp.real(coefficients), xp.imag(coefficients)], axis=1)
     return columns, np.concatenate([identity, 1j * identity])
 
 
@@ -147,7 +148,7 @@ def _require_dim(model: Model, dim: int, name: str) -> None:
     if dim != model.dim:
         raise ValueError(
             f"`{name}` has {dim} coordinates, but the model was fitted on {model.dim}. Pass shape "
-            f"(m, {model.dim}), a row for each sample; transpose an array that has columns for them."
+            f"(m, {model.dim}), a row for each sample; transpose an array with a column for each."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.batches import map_rows
 from .._data.bound import BoundBasis
-from .._data.checks import first_non_finite
+from .._data.checks import DegenerateError, first_non_finite
 from .._data.columns import sample_name
 from .._data.contraction import jets_of
 from .._data.ito import Batch, Dynamics
@@ -86,18 +86,15 @@ class Problem:
             )
             for name, column in zip(names, sums, strict=True):
                 if column is not None and (row := first_non_finite(column)) is not None:
-                    raise NotFiniteError(
-                        f"{name} gives NaN or infinity at {sample_name(start + row, samples.lengths)}"
-                        ". Make it finite and smooth there, or remove that sample."
+                    where = sample_name(start + row, samples.lengths)
+                    raise DegenerateError(
+                        f"{name} gives NaN or infinity at {where}. Make it finite and smooth "
+                        "there, or remove that sample."
                     )
-        raise NotFiniteError(
+        raise DegenerateError(
             "The products of `modes` overflow, or are NaN on another process's samples. Scale the "
             "modes to values near 1, or switch on `jax_enable_x64`."
         )
-
-
-class NotFiniteError(ValueError):
-    """A callable gave NaN or infinity. `learn` steps back from this, and from no other error."""
 
 
 @compiled()

@@ -1,4 +1,4 @@
-"""Judging slow functions on folds of samples that did not choose them. Small matrices, on the host."""
+"""Judging slow functions on folds of samples that did not choose them."""
 
 from typing import NamedTuple
 

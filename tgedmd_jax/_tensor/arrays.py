@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 Array = jax.Array | np.ndarray
 F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 
 def working_dtype() -> np.dtype:
@@ -46,12 +47,12 @@ def full_precision(function: F) -> F:
     return cast(F, wrapped)
 
 
-def compiled(*static: str) -> Callable[[F], F]:
-    """`jax.jit` at full precision, with the named arguments static."""
-    return lambda function: cast(F, jax.jit(full_precision(function), static_argnames=static))
+def compiled(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """`jax.jit` at full precision, with the named arguments static. It takes NumPy arrays too."""
+    return lambda function: jax.jit(full_precision(function), static_argnames=static)
 
 
-def small(array: Array) -> Array:
+def small(array: Array) -> Any:
     """Place a matrix whose size does not depend on the number of samples.
 
     Its shape changes with every rank. On a CPU, NumPy runs the LAPACK routines that XLA would, and

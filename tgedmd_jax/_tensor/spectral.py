@@ -123,5 +123,5 @@ def general_spectrum(
     """
     values, vectors = _eig_on_host(matrix) if isinstance(matrix, np.ndarray) else _eig(matrix)
     xp = namespace(values)
-    order = xp.lexsort((-values.imag, xp.abs(values.imag), -values.real))
+    order = xp.lexsort((-xp.imag(values), xp.abs(xp.imag(values)), -xp.real(values)))
     return values[order], vectors[:, order]

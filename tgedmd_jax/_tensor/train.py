@@ -124,3 +124,15 @@ def split_into_cores(columns: Float[Array, "N r"], sizes: Sequence[int]) -> list
         basis, rest = namespace(rest).linalg.qr(rest.reshape(-1, later))
         cores.append(basis.reshape(-1, n, basis.shape[1]))
     return [*cores, rest.reshape(-1, sizes[-1], columns.shape[1])]
+
+
+def with_least_ranks(cores: Sequence[Array]) -> list[Array]:
+    """The same train, with no rank above the number of functions to the right of it."""
+    cores = list(cores)
+    for k in reversed(range(1, len(cores))):
+        r, n, s = cores[k].shape
+        if r > n * s:
+            xp = namespace(cores[k])
+            cores[k - 1] = combined(cores[k - 1], cores[k].reshape(r, n * s))
+            cores[k] = xp.eye(n * s, dtype=cores[k].dtype).reshape(n * s, n, s)
+    return cores

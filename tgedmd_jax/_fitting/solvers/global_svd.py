@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._data.bound import BoundBasis, mode_values
-from ..._data.checks import require_memory, whole_number
+from ..._data.checks import DegenerateError, require_memory, whole_number
 from ..._data.contraction import Cores, values
 from ..._data.ito import Batch
 from ..._data.stream import HostStream, Pass
@@ -99,18 +99,20 @@ class GlobalSVD(Solver):
             f"The SVD of mode {k}, at rank {step.rank} times {step.n} functions,",
             f"Pass a lower `max_rank` or a higher `tol`{_WAY_OUT}.",
         )
+        svd = None
         if not coarse:
             moment, memos = step.moment(memos)
-            singular, vectors = factors.svd_of_moment(moment)
-            coarse = self._cut(singular, k).deciding < factors.moment_resolution()
-        if coarse:
+            svd = factors.svd_of_moment(moment)
+        if svd is None or self._cut(svd[0], k).deciding < factors.moment_resolution():
             factor, memos = step.factor(memos)
-            singular, vectors = factors.svd_of_factor(factor)
+            svd = factors.svd_of_factor(factor)
+        singular, vectors = svd
         cut = self._cut(singular, k)
         if k + 1 == len(self.ranks or ()) and cut.deciding < truncation.LOWEST_FLOOR * epsilon():
-            raise ValueError(
+            raise DegenerateError(
                 f"`ranks` ends in {cut.rank}, but fewer functions than that are linearly "
-                "independent on these samples. Lower it, or take `model.ranks` from a fit with `rtol`."
+                "independent on these samples. Lower it, or take `model.ranks` from a fit with "
+                "`rtol`."
             )
         return singular, factors.with_fixed_signs(vectors[:, : cut.rank]), cut, memos
 

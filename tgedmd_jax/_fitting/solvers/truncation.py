@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.core
 import numpy as np
 
-from ..._data.checks import real_array, whole_number
+from ..._data.checks import DegenerateError, real_array, whole_number
 from ..._tensor.arrays import epsilon, working_dtype
 
 # In units of ε·s₁. An exact zero comes out of QR and SVD at up to a few of these. With no usable
@@ -53,7 +53,7 @@ def lost_share(singular: np.ndarray, rank: int) -> float:
 
 def require_signal(singular: np.ndarray) -> None:
     if not singular[0] > 0:
-        raise ValueError(
+        raise DegenerateError(
             "The products of `modes` are zero at every sample, which leaves rank 0. Move or widen "
             "the modes to cover the data, or use `tg.default_basis(samples)`."
         )
@@ -69,7 +69,7 @@ def cut(singular: np.ndarray, tol: float | None, rtol: float | None, max_rank: i
     rank = int((singular > threshold * first).sum())
     if rank == 0:
         rule = f"`rtol` = {rtol:g}" if rtol and rtol >= 1 else f"`tol` = {tol:g}"
-        raise ValueError(
+        raise DegenerateError(
             f"{rule} leaves rank 0: the largest singular value is √m·{first:.3g}. Lower it, or "
             "check that the modes cover the data."
         )
@@ -92,15 +92,16 @@ def truncation_doubts(cuts: list[Cut], max_rank: int | None, way_out: str) -> tu
         wider = " or switch on `jax_enable_x64`" if working_dtype() == np.float32 else ""
         doubts.append(
             f"The tolerance is below what the precision ({working_dtype()}) resolves, so singular "
-            f"values were cut at {SAFE_FLOOR * epsilon():.1e}·s₁ instead. Raise `tol` or `rtol`{wider}."
+            f"values were cut at {SAFE_FLOOR * epsilon():.1e}·s₁ instead. Raise `tol` or "
+            f"`rtol`{wider}."
         )
     by_cap = math.hypot(*(each.lost for each in cuts if each.capped))
     in_all = math.hypot(*(each.lost for each in cuts))
     # On the Lemon Slice these losses shorten t₁ by about a tenth, and by more than half.
     if by_cap > 1e-3:
         doubts.append(
-            f"`max_rank` = {max_rank} cut off much: {by_cap:.2%} of the basis's norm. The timescales "
-            f"may be far too short. Raise `max_rank`{way_out}."
+            f"`max_rank` = {max_rank} cut off much: {by_cap:.2%} of the basis's norm. The "
+            f"timescales may be far too short. Raise `max_rank`{way_out}."
         )
     elif in_all > 3e-2:
         doubts.append(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...._data.checks import DegenerateError
 from ...._tensor.arrays import epsilon, threads_for
 from ...validation import Forms, ritz
 from .kernels import TRAINING
@@ -48,7 +49,7 @@ def _prepared(space: Workspace, k: int) -> _Mode:
     """Make mode k orthonormal, in two rounds: one would square its condition number."""
     mass = space.mode_forms(k)[0].mass
     if not mass.diagonal().any():
-        raise ValueError(
+        raise DegenerateError(
             f"`modes[{k}]` is zero at every sample. Move or widen it to cover the data."
         )
     norms = np.sqrt(mass.diagonal().clip(epsilon() ** 2 * mass.diagonal().max()))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ...._data.checks import require_memory, whole_number
+from ...._data.checks import DegenerateError, require_memory, whole_number
 from ...._tensor.arrays import working_dtype
 from ...folds import fold_rows, require_enough, union
 from ...galerkin import diagonalised, project
@@ -18,6 +18,7 @@ from .chain import Chain
 from .kernels import HELD_OUT, N_FOLDS, TRAINING
 from .workspace import Workspace
 
+FEWEST_SAMPLES = 100
 _GUARDS = 2  # Further functions, so that one about to join the slowest is already being improved.
 _GAIN = 0.005  # A sweep must lengthen the held-out timescales by this much, in all, to count.
 _PATIENCE = 2
@@ -47,7 +48,7 @@ class Sweeps(Solver):
         self.max_sweeps = whole_number("max_sweeps", max_sweeps, 1)
 
     def _subspace(self, problem: Problem) -> Subspace:
-        require_enough(problem, 100, "`Sweeps`")
+        require_enough(problem, FEWEST_SAMPLES, "`Sweeps`")
         symmetric = problem.symmetric()
         max_rank = self._usable_rank(problem.basis.sizes)
         folds = fold_rows(symmetric, N_FOLDS)
@@ -55,7 +56,7 @@ class Sweeps(Solver):
         chain = Chain(space, self.n_eigen, min(self.n_eigen + _GUARDS, max_rank), max_rank)
         run = self._swept(chain, symmetric)
         if run.cores[-1].shape[2] < self.n_eigen:
-            raise ValueError(
+            raise DegenerateError(
                 f"`n_eigen` is {self.n_eigen}, but the basis has only {run.cores[-1].shape[2]} "
                 "independent functions on these samples. Lower it, or add functions."
             )

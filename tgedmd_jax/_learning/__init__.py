@@ -1,0 +1,1 @@
+"""Learning the parameters of a basis by gradient descent."""

@@ -1,0 +1,107 @@
+"""Gradient steps on the training samples, between two fits."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from .._data.bound import BoundBasis, bind
+from .._data.checks import DegenerateError
+from .._data.samples import Samples, picked
+from .._fitting.problem import Problem
+from .._tensor.arrays import full_precision
+from .objective import Anchor, loss_on, traced_loss
+
+MOST_ROWS = 2**14  # A default step looks at all training samples, up to this many.
+
+
+@eqx.filter_jit
+def bound_with(parameters: Any, rest: Any, dim: int) -> BoundBasis:
+    return bind(eqx.combine(parameters, rest), dim)
+
+
+class Descent:
+    """Steps are a function of the seed and their own number, so that a resumed run repeats them."""
+
+    def __init__(
+        self,
+        training: Problem,
+        rest: Any,
+        optimizer: optax.GradientTransformation,
+        batch_size: int | None,
+        seed: list[int],
+    ) -> None:
+        self.training, self.rest, self.seed = training, rest, seed
+        self.optimizer = optax.with_extra_args_support(optimizer)
+        self.share = (batch_size or MOST_ROWS) / training.stream.n_samples
+        self._update = jax.jit(full_precision(self._updated))
+
+    def _minibatch(self, step: int) -> Problem:
+        if self.share >= 1:
+            return self.training
+        samples = self.training.samples
+        rng = np.random.default_rng([*self.seed, step, self.training.stream.devices.index])
+        rows = rng.choice(len(samples), int(np.ceil(self.share * len(samples))), replace=False)
+        return self.training.over(picked(samples, np.sort(rows)))
+
+    def _bound(self, parameters: Any) -> BoundBasis:
+        return bound_with(parameters, self.rest, self.training.basis.dim)
+
+    def _updated(
+        self, parameters: Any, state: Any, loss: Any, caution: float, seen: tuple[Samples, Anchor]
+    ) -> Any:
+        def value_fn(parameters: Any) -> jax.Array:
+            if self.training.stream.devices.distributed:
+                raise ValueError(
+                    "`optimizer` makes a line search, which does not work across processes. Use "
+                    "one without, such as `optax.adam`."
+                )
+            return traced_loss(self._bound(parameters), *seen)
+
+        value, gradient = loss
+        extras = {"value": value, "grad": gradient, "value_fn": value_fn}
+        updates, state = self.optimizer.update(gradient, state, parameters, **extras)
+        moved = jax.tree.map(lambda leaf, update: leaf + caution * update, parameters, updates)
+        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((moved, loss))]
+        return moved, state, jnp.stack(finite).all()
+
+    def steps(
+        self, parameters: Any, state: Any, anchor: Anchor, numbers: range, caution: float
+    ) -> tuple[Any, Any]:
+        """The parameters and the optimiser's state after these steps, each times `caution`."""
+        skipped = 0
+        for step in numbers:
+            batch = self._minibatch(step)
+
+            def loss(parameters: Any, batch: Problem = batch) -> jax.Array:
+                return loss_on(dataclasses.replace(batch, basis=self._bound(parameters)), anchor)[0]
+
+            slope = jax.value_and_grad(loss)(parameters)
+            *new, finite = self._update(parameters, state, slope, caution, (batch.samples, anchor))
+            if finite:
+                parameters, state = new
+            skipped += not finite
+            # A minibatch may miss a state, and the next one be sound.
+            if skipped >= (len(numbers) if self.share < 1 else 1):
+                raise DegenerateError("The loss, its gradient or the step is NaN or infinite.")
+        return parameters, state
+
+    def signature(self, parameters: Any) -> str:
+        """What the optimiser does on a fixed problem, which tells it from another."""
+
+        def trial(point: Any) -> jax.Array:
+            return sum(jnp.sin(leaf + 0.5).sum() for leaf in jax.tree.leaves(point)) + jnp.zeros(())
+
+        def step(carry: Any, _: None) -> Any:
+            point, state = carry
+            value, gradient = jax.value_and_grad(trial)(point)
+            extras = {"value": value, "grad": gradient, "value_fn": trial}
+            updates, state = self.optimizer.update(gradient, state, point, **extras)
+            return (optax.apply_updates(point, updates), state), optax.tree.norm(updates)
+
+        start = (parameters, self.optimizer.init(parameters))
+        return " ".join(f"{norm:.3g}" for norm in jax.lax.scan(step, start, length=50)[1][::7])

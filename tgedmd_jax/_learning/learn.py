@@ -1,0 +1,237 @@
+"""Fit, take a few gradient steps, and fit again, for as long as held-out samples gain."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from .._data.basis import TensorBasis
+from .._data.bound import bind
+from .._data.checkpoint import Checkpoint
+from .._data.checks import DegenerateError, whole_number
+from .._data.devices import Devices
+from .._data.progress import Progress
+from .._data.samples import Samples
+from .._data.stream import HostStream
+from .._fitting.doubts import basis_doubts, model_doubts, raise_doubts
+from .._fitting.fingerprint import open_checkpoint
+from .._fitting.fit import checked, checked_solver, describe, tgedmd
+from .._fitting.folds import fold_rows, require_enough, union
+from .._fitting.model import Model
+from .._fitting.problem import Problem
+from .._fitting.solvers.automatic import Automatic
+from .._fitting.solvers.base import Solver
+from .._tensor.arrays import is_traced
+from .descent import Descent
+from .objective import Anchor, anchor_of, loss_on
+from .parameters import default_optimizer, split
+
+_FOLDS = 4  # One of them is held out.
+_GAIN = 1e-3  # A fit must lower the held-out loss by this much to restart the wait.
+
+
+class History(eqx.Module):
+    """The loss at each fit. Lower is better.
+
+    Attributes:
+        steps: how many gradient steps came before the fit.
+        training: on the samples that the steps and the fit saw.
+        held_out: on the others, plus one standard error, which counts against rough functions.
+        best_step: where `held_out` is lowest. That basis is the one returned.
+    """
+
+    steps: Int[np.ndarray, "fits"]
+    training: Float[np.ndarray, "fits"]
+    held_out: Float[np.ndarray, "fits"]
+
+    @property
+    def best_step(self) -> int:
+        return int(self.steps[np.argmin(self.held_out)])
+
+
+class Learned(eqx.Module):
+    """The best `basis` on held-out samples, its `model` on all samples, and the `history`."""
+
+    basis: TensorBasis
+    model: Model
+    history: History
+
+
+def learn(
+    basis: TensorBasis,
+    samples: Samples,
+    solver: Solver | None = None,
+    *,
+    n_eigen: int,
+    key: PRNGKeyArray,
+    steps: int = 500,
+    optimizer: optax.GradientTransformation | None = None,
+    freeze: Callable[[TensorBasis], Any] | None = None,
+    batch_size: int | None = None,
+    refit_every: int = 10,
+    patience: int = 8,
+    reversible: bool | None = None,
+    progress: bool | None = None,
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Learned:
+    """Train the arrays in the modes and the descriptor on `variational_loss`.
+
+    A quarter of the samples is held out, in contiguous blocks. After a step that gives NaN, the
+    descent goes back to the best basis and takes shorter steps.
+
+    Args:
+        basis: where to start.
+        samples, solver, reversible, progress, mesh, checkpoint: as for `fit`.
+        n_eigen: how many eigenfunctions to improve, counting the stationary one.
+        key: picks the held-out blocks and the minibatches.
+        steps: the most gradient steps.
+        optimizer: any of Optax's. By default Adam, scaled to each array's natural size.
+        freeze: picks the parts that stay as they are, such as `lambda basis: basis.descriptor`.
+        batch_size: samples in a step. By default all training samples, up to 16,384.
+        refit_every: steps between two fits.
+        patience: stop after this many fits without a gain on the held-out samples.
+
+    Warns:
+        FitWarning: as `fit` does, and where training and held-out timescales disagree.
+    """
+    bound, samples = checked(basis, samples, reversible)
+    if is_traced(bound, samples):
+        raise TypeError("`learn` cannot be traced. Under `jit`, use `tg.variational_loss`.")
+    n_eigen, steps = whole_number("n_eigen", n_eigen, 2), whole_number("steps", steps, 0)
+    batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 2 * n_eigen)
+    plan = _Plan(
+        Automatic(n_eigen) if solver is None else checked_solver(solver),
+        n_eigen,
+        steps,
+        whole_number("refit_every", refit_every, 1),
+        whole_number("patience", patience, 1),
+    )
+    parameters, rest = split(basis, freeze)
+    optimizer = default_optimizer(parameters, basis, steps) if optimizer is None else optimizer
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"`optimizer` is {optimizer!r}. Pass one such as `optax.adam(1e-2)`.")
+    devices, seed = Devices.of(mesh), _seed(key)
+    whole = Problem(bound, HostStream(samples, devices=devices))
+    require_enough(whole, 40, "`learn`")
+    raise_doubts(basis_doubts(basis, whole))
+    folds = fold_rows(whole, _FOLDS)
+    held_out = union(whole, [folds.pop(np.random.default_rng(seed).integers(_FOLDS))])
+    descent = Descent(union(whole, folds), rest, optimizer, batch_size, seed)
+    journal = None
+    if checkpoint is not None:
+        trained = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(parameters)]
+        settings = (describe(plan.solver), plan[1:], batch_size, seed, trained)
+        journal = open_checkpoint(checkpoint, whole, f"{settings} {descent.signature(parameters)}")
+
+    with Progress(progress if devices.is_first else False) as bar:
+        run = _trained(parameters, descent, held_out, plan, bar, journal)
+        basis = eqx.combine(run.best, rest)
+        stream = HostStream(samples, None, devices, bar, journal)
+        model, doubts = tgedmd(basis, Problem(bind(basis, samples.dim), stream), plan.solver)
+    history = History(run.curves[:, 0].astype(int), run.curves[:, 1], run.curves[:, 2])
+    raise_doubts([*doubts, *model_doubts(model, stream.effective_size), *_doubts(run, model)])
+    return Learned(basis, model, history)
+
+
+def _seed(key: Any) -> list[int]:
+    try:
+        return np.asarray(jax.random.bits(key, (2,), np.uint32)).tolist()
+    except (TypeError, ValueError):
+        raise TypeError(f"`key` is {key!r}. Pass one key, such as `jax.random.key(0)`.") from None
+
+
+class _Plan(NamedTuple):
+    solver: Solver
+    n_eigen: int
+    steps: int
+    refit_every: int
+    patience: int
+
+
+class _Run(NamedTuple):
+    """All that a resumed run needs."""
+
+    parameters: Any
+    state: Any  # The optimiser's.
+    best: Any
+    curves: Float[np.ndarray, "fits 3"]  # The columns of `History`.
+    step: int = 0
+    stale: int = 0
+    setbacks: int = 0
+
+
+def _trained(
+    start: Any,
+    descent: Descent,
+    held_out: Problem,
+    plan: _Plan,
+    bar: Progress,
+    journal: Checkpoint | None,
+) -> _Run:
+    def fitted(parameters: Any) -> tuple[Anchor, list[float]]:
+        return _fitted(eqx.combine(parameters, descent.rest), descent.training, held_out, plan)
+
+    run = _Run(start, descent.optimizer.init(start), start, np.empty((0, 3)))
+    if journal and (record := journal.load("learning")):
+        run = jax.tree.unflatten(jax.tree.structure(run), record)
+    anchor, losses = fitted(run.parameters)
+    if run.step == 0:
+        run = run._replace(curves=np.array([[0, *losses]]))
+    while run.step < plan.steps and run.stale < plan.patience:
+        bar.show("learning", int(run.step), plan.steps)
+        numbers = range(run.step, min(plan.steps, run.step + plan.refit_every))
+        try:
+            caution = 0.25 ** int(run.setbacks)
+            moved, state = descent.steps(run.parameters, run.state, anchor, numbers, caution)
+            anchor, losses = fitted(moved)
+        except DegenerateError:
+            anchor, state = fitted(run.best)[0], descent.optimizer.init(run.best)
+            counts = (numbers.stop, run.stale + 1, run.setbacks + 1)
+            run = _Run(run.best, state, run.best, run.curves, *counts)
+        else:
+            gain = run.curves[:, 2].min() - losses[1]
+            curves = np.vstack([run.curves, [numbers.stop, *losses]])
+            counts = (numbers.stop, 0 if gain > _GAIN else run.stale + 1, run.setbacks)
+            run = _Run(moved, state, moved if gain > 0 else run.best, curves, *counts)
+        if journal:
+            journal.store("learning", jax.tree.leaves(run))
+    return run
+
+
+def _fitted(
+    basis: TensorBasis, training: Problem, held_out: Problem, plan: _Plan
+) -> tuple[Anchor, list[float]]:
+    """The slow functions of this basis, and their losses on both parts of the samples."""
+    bound = bind(basis, training.basis.dim)
+    parts = [dataclasses.replace(part, basis=bound) for part in (training, held_out)]
+    model, _ = tgedmd(basis, parts[0], plan.solver)
+    if model.ranks[-1] < plan.n_eigen:
+        raise DegenerateError(
+            f"`n_eigen` is {plan.n_eigen}, but `solver` keeps only {model.ranks[-1]} functions of "
+            "this basis. Lower it, keep more, or add functions."
+        )
+    anchor = anchor_of(model, plan.n_eigen)
+    seen, unseen = (loss_on(part, anchor) for part in parts)
+    return anchor, [float(seen.value), float(np.nan_to_num(sum(unseen), nan=np.inf, posinf=np.inf))]
+
+
+def _doubts(run: _Run, model: Model) -> Iterator[str]:
+    step, training, held_out = run.curves[np.argmin(run.curves[:, 2])]
+    if run.setbacks and step == 0:
+        yield (
+            "Steps gave NaN or a degenerate basis, and none improved on the start, so the basis is "
+            "unchanged. Lower the learning rate, and check that the modes have finite gradients."
+        )
+    if model.reversible and held_out - training > np.log(2):
+        yield (
+            f"The timescales on held-out samples may be {np.exp(held_out - training):.1f} times "
+            "shorter than on the training samples. Add samples, or use fewer or smoother functions."
+        )

@@ -1,0 +1,152 @@
+"""What `learn` minimises: the quality of a model's slow functions, carried to a moved basis."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Inexact
+
+from .._data.basis import TensorBasis
+from .._data.bound import BoundBasis, bind, mode_values
+from .._data.checks import whole_number
+from .._data.contraction import Cores, derivatives, flux
+from .._data.ito import Batch
+from .._data.pullback import differentiable_total
+from .._data.samples import Samples
+from .._data.stream import Pass, TracedStream
+from .._fitting.galerkin import contraction_width, whitening
+from .._fitting.model import Model, as_real, combined_cores, problem_on, slowest
+from .._fitting.problem import Problem
+from .._tensor.arrays import Array, compiled, epsilon, full_precision, namespace, small
+from .._tensor.blocks import padded_cores
+from .._tensor.spectral import symmetric_spectrum
+from .._tensor.train import with_least_ranks
+
+
+class Anchor(NamedTuple):
+    """The slowest n eigenfunctions of a model: Ψ·cores·recombine, on the basis of its fit."""
+
+    basis: BoundBasis
+    cores: list[Array]
+    recombine: Inexact[Array, "k n"]
+    sizes: Float[Array, "n"]  # |κ|, but the second's for the stationary one.
+
+
+class Loss(NamedTuple):
+    value: Float[jax.Array, ""]
+    error: Float[jax.Array, ""]  # Its standard error, if the samples were independent.
+
+
+@full_precision
+def anchor_of(model: Model, n_eigen: int) -> Anchor:
+    columns, recombine = as_real(slowest(model, n_eigen))
+    cores = with_least_ranks(combined_cores(model, columns))
+    *cores, last = padded_cores(cores)
+    sizes = abs(small(model.eigenvalues)[:n_eigen])
+    sizes = namespace(sizes).concatenate([sizes[1:2], sizes[1:]])
+    cores.append(last[:, :, : len(recombine)])
+    return Anchor(bind(model.basis, model.dim), cores, recombine, sizes)
+
+
+@compiled()
+def _overlaps(shared: tuple[BoundBasis, BoundBasis], batch: Batch, _: None) -> Any:
+    def of(basis: BoundBasis) -> list[jax.Array]:
+        y = basis.variables(batch.x)
+        return [mode_values(mode, y) for mode in basis.modes]
+
+    weights = batch.weights[:, None]
+    pairs = zip(*map(of, shared), strict=True)
+    return [(new * weights).T @ jnp.hstack([new, old - new]) for new, old in pairs], None
+
+
+@compiled()
+def _transported(overlaps: list[jax.Array], cores: Cores) -> list[jax.Array]:
+    """Cores in which each function of an old mode is replaced by its best fit in the new mode.
+
+    Coefficients on overlapping bumps are large and cancel. Held fixed, they would ruin the
+    functions at the first step. This way the functions change only as the spans of the modes do.
+    """
+    moved = []
+    for overlap, core in zip(overlaps, cores, strict=True):
+        gram, change = jnp.split(overlap, 2, axis=1)
+        norms = gram.diagonal()
+        ridge = jnp.diag(epsilon() ** (2 / 3) * (norms + epsilon() * norms.max()))
+        moved.append(core + jnp.linalg.solve(gram + ridge, change) @ core)
+    return moved
+
+
+@compiled()
+def _products(shared: Any, batch: Batch, _: None) -> Any:
+    """⟨f, f⟩, ⟨f, Lf⟩, and ⟨Lf, Lf⟩ or else the squares of each sample's share of ⟨f, Lf⟩."""
+    (basis, cores), dynamics = shared
+    points = basis.points(dynamics, batch)
+    value, channels = derivatives(basis, cores, points)
+    weights = points.weights[:, None]
+    mass = (value * weights).T @ value
+    if points.drift is not None:
+        image = channels[:, 0]
+        return (mass, (value * weights).T @ image, (image * weights).T @ image), None
+    fluxes = flux(points.covariance, channels) * (-0.5 * weights[:, :, None])
+    shares = jax.lax.stop_gradient((channels * fluxes).sum(axis=1))
+    return (mass, jnp.tensordot(channels, fluxes, ((0, 1), (0, 1))), (shares**2).sum(axis=0)), None
+
+
+@compiled()
+def _rayleigh(mass: jax.Array, stiffness: jax.Array, squares: jax.Array) -> Loss:
+    white = whitening(mass)
+    rates = -symmetric_spectrum(white.T @ stiffness @ white)[0]
+    value = jnp.log(rates[1:] + rates[0] + 16 * epsilon() * rates[-1]).mean()
+    return Loss(value, jnp.sqrt(squares / stiffness.diagonal() ** 2)[1:].mean())
+
+
+@compiled()
+def _residual(products: Any, recombine: jax.Array, sizes: jax.Array) -> Loss:
+    mass, stiffness, images = (recombine.conj().T @ matrix @ recombine for matrix in products)
+    inside = (stiffness.conj() * jnp.linalg.solve(mass, stiffness)).sum(axis=0)
+    relative = ((images.diagonal() - inside) / mass.diagonal()).real / sizes**2
+    return Loss(jnp.log(jnp.abs(relative).mean() + 64 * epsilon()) / 2, jnp.zeros(()))
+
+
+def loss_on(problem: Problem, anchor: Anchor) -> Loss:
+    """Two passes over the samples, differentiable in `problem.basis`."""
+    basis, stream = problem.basis, problem.stream
+    width = contraction_width(problem, anchor.cores)
+    overlaps = differentiable_total(
+        stream, Pass("overlap", _overlaps, (basis, anchor.basis), width)
+    )
+    shared = ((basis, _transported(overlaps, anchor.cores)), problem.samples._dynamics)
+    products = differentiable_total(stream, Pass("loss", _products, shared, width, dynamics=True))
+    if problem.reversible:
+        return _rayleigh(*products)
+    return _residual(products, anchor.recombine, anchor.sizes)
+
+
+@eqx.filter_jit
+def traced_loss(basis: BoundBasis, samples: Samples, anchor: Anchor) -> Float[jax.Array, ""]:
+    return loss_on(Problem(basis, TracedStream(samples)), anchor).value
+
+
+def variational_loss(
+    basis: TensorBasis, model: Model, samples: Samples, n_eigen: int
+) -> Float[jax.Array, ""]:
+    """The objective of `learn`, differentiable in `basis` and fit for `jit`. Lower is better.
+
+    The slowest `n_eigen` eigenfunctions of `model` are carried over to `basis`, a nearby basis of
+    the same shape, so a step costs that many functions. Fit again every few steps.
+
+    For a reversible model it is the mean of log(λ_i + λ_0) over i ≥ 1, where λ = −κ are the
+    Galerkin rates of those functions. No basis has rates below the exact ones. For a general model
+    it is the logarithm of the root mean square of ‖Lf − κf‖/(|κ|·‖f‖), which is zero only for
+    eigenfunctions.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` is a {type(model).__name__}. Pass the result of `tg.fit`.")
+    samples, bound = problem_on(model, samples).samples, bind(basis, model.dim)
+    if bound.sizes != model.train.shape:
+        raise ValueError(
+            f"`basis` has modes of sizes {bound.sizes}, and `model` of {model.train.shape}. Pass a "
+            "model fitted on this basis, or on an earlier state of it."
+        )
+    anchor = anchor_of(model, whole_number("n_eigen", n_eigen, 2, model.ranks[-1]))
+    return traced_loss(bound, samples, jax.lax.stop_gradient(anchor))

@@ -1,0 +1,72 @@
+"""Which leaves of a basis are trained, and how far a default step moves each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from .._data.basis import TensorBasis
+from .._data.families import Bumps
+from .._tensor.arrays import working_dtype
+
+RATE = 0.05  # A step moves a parameter by about this share of its natural size.
+
+
+def split(basis: TensorBasis, freeze: Callable[[TensorBasis], Any] | None) -> tuple[Any, Any]:
+    """The trainable arrays, and all the rest."""
+    trainable = jax.tree.map(eqx.is_inexact_array, basis)
+    if freeze is not None:
+        try:
+            trainable = eqx.tree_at(freeze, trainable, replace_fn=lambda _: False)
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            raise ValueError(
+                f"`freeze` picks no stored part of the basis ({error}). Pass a function such as "
+                "`lambda basis: (basis.descriptor, basis.modes[0].log_widths)`."
+            ) from error
+    parameters, rest = eqx.partition(basis, trainable)
+    if not jax.tree.leaves(parameters):
+        raise ValueError(
+            "`basis` has nothing to train. Use modes with parameters, such as `tg.Gaussians`, hold "
+            "your own arrays in an `eqx.Module` and not in a closure, or freeze less."
+        )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, working_dtype()), parameters), rest
+
+
+def _natural_sizes(parameters: Any, basis: TensorBasis) -> Any:
+    """A centre's is its width, a log-width's is 1, and any other array's is its own magnitude."""
+
+    def is_bumps(node: Any) -> bool:
+        return isinstance(node, Bumps)
+
+    def of(node: Any) -> Any:
+        if is_bumps(node):
+            sizes = (float(np.mean(node.widths)), 1.0)
+            return eqx.tree_at(lambda bumps: (bumps.centers, bumps.log_widths), node, sizes)
+        if not eqx.is_inexact_array(node):
+            return 0.0
+        return float(np.sqrt(np.mean(np.square(node)))) or 0.2
+
+    sizes = jax.tree.map(of, basis, is_leaf=is_bumps)
+    return jax.tree.map(
+        lambda leaf, size: None if leaf is None else size,
+        parameters,
+        sizes,
+        is_leaf=lambda leaf: leaf is None,
+    )
+
+
+def default_optimizer(
+    parameters: Any, basis: TensorBasis, steps: int
+) -> optax.GradientTransformation:
+    """Adam with a decaying rate, in steps that do not depend on the units of the data."""
+    sizes = _natural_sizes(parameters, basis)
+
+    def scaled(by: Any) -> optax.GradientTransformation:
+        return optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, by))
+
+    adam = optax.adam(optax.cosine_decay_schedule(RATE, max(1, steps), alpha=0.1), b2=0.99)
+    return optax.chain(scaled(sizes), optax.clip_by_global_norm(1.0), adam, scaled(sizes))
