@@ -58,7 +58,8 @@ def _best_by_dirichlet_form(folds: Moments, ranks: list[int], n: int) -> int:
     """Down from the highest rank, for as long as the score does not fall."""
     whole = Forms(folds.mass, -folds.stiffness)
     rates = ritz(whole.total(), float(np.median(whole.total().energy.diagonal())) or 1.0)[0]
-    shift = max(np.median(rates[1:n]), 1e-12 * rates[-1], 1e-300)
+    # The score cannot see a rate far below the shift, and the slowest matters most.
+    shift = max(rates[1], 1e-12 * rates[-1], 1e-300)
     best = None
     for rank in ranks:
         forms = Forms(*(matrix[:, :rank, :rank] for matrix in whole))
