@@ -1,6 +1,7 @@
 """A folder of named records from which a killed job goes on."""
 
 import hashlib
+import importlib.metadata
 import os
 import re
 import zipfile
@@ -13,48 +14,60 @@ import numpy as np
 from .atomic import atomic_write, remove_partial_files
 from .devices import Devices
 
-FORMAT_VERSION = 1
+_RECORDS = "record-*.npz"
 _MEND = "Give `checkpoint` another folder, or delete this one to start afresh."
+
+
+class CheckpointError(ValueError):
+    """The folder cannot be resumed from. `cause` is the message without its mend."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} {_MEND}")
+        self.cause = cause
 
 
 class Checkpoint:
     """Each record is an .npz of plain arrays, replaced atomically by the first process.
 
-    `settings` must match the folder's exactly, and `probe` up to rounding.
+    `settings` and the release must match the folder's exactly, and `probe` up to rounding.
     """
 
     def __init__(
         self, folder: str | os.PathLike[str], devices: Devices, settings: str, probe: np.ndarray
     ) -> None:
         self.folder, self.devices = Path(folder), devices
-        digest = np.frombuffer(hashlib.sha256(settings.encode()).digest(), np.uint8)
-        if devices.is_first:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        found = self._read("job")
-        if found is not None and (len(found) != 3 or found[0] != FORMAT_VERSION):
-            raise ValueError(
-                f"The checkpoint in {self.folder} has a format that this release does not know. "
-                f"Upgrade tgedmd-jax. {_MEND}"
-            )
-        same = found is None or (
-            np.array_equal(found[1], digest)
-            and found[2].shape == probe.shape
-            and np.allclose(found[2], probe, rtol=0, atol=_slack(probe), equal_nan=True)
-        )
-        if not devices.gather(same).all():
-            raise ValueError(
-                f"The checkpoint in {self.folder} comes from other data or settings. {_MEND}"
-            )
-        if devices.is_first:
-            # Records without their job's description could be anyone's.
-            if found is None and any(self.folder.glob("record-*.npz")):
-                raise ValueError(f"The checkpoint in {self.folder} is incomplete. {_MEND}")
-            remove_partial_files(self.folder)
+        job = f"{importlib.metadata.version('tgedmd-jax')} {settings}"
+        digest = np.frombuffer(hashlib.sha256(job.encode()).digest(), np.uint8)
+        found = None
+        with devices.together():
+            if devices.is_first:
+                found = (self._path("job").exists(), self._claim(digest, probe))
+        self.is_resumed, fault = devices.gather_json(found)[0]
+        if fault:
+            raise CheckpointError(fault)
+
+    def _claim(self, digest: np.ndarray, probe: np.ndarray) -> str | None:
+        """Make the folder this job's, or say why it is not."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            found = self._read("job")
+        except CheckpointError as error:
+            return error.cause
         if found is None:
-            self.store("job", [np.array(FORMAT_VERSION), digest, probe])
+            # Records without their job's description could be anyone's.
+            if any(self.folder.glob(_RECORDS)):
+                return f"The checkpoint in {self.folder} is incomplete."
+            self.store("job", [digest, probe])
+        elif not (len(found) == 2 and np.array_equal(found[0], digest) and alike(found[1], probe)):
+            return (
+                f"The checkpoint in {self.folder} comes from other data or settings, or from "
+                "another release or number of processes."
+            )
+        remove_partial_files(self.folder)
+        return None
 
     def _path(self, name: str) -> Path:
-        return self.folder / f"record-{re.sub('[^A-Za-z0-9]+', '-', name)}.npz"
+        return self.folder / _RECORDS.replace("*", re.sub("[^A-Za-z0-9]+", "-", name))
 
     def _read(self, name: str) -> list[np.ndarray] | None:
         path = self._path(name)
@@ -71,7 +84,7 @@ class Checkpoint:
             MemoryError,
             zipfile.BadZipFile,
         ) as error:
-            raise ValueError(f"The checkpoint file {path} is damaged. {_MEND}") from error
+            raise CheckpointError(f"The checkpoint file {path} is damaged.") from error
 
     def load(self, name: str) -> list[np.ndarray] | None:
         """The record, if every process finds it."""
@@ -88,5 +101,21 @@ class Checkpoint:
             self._path(name).unlink(missing_ok=True)
 
 
-def _slack(probe: np.ndarray) -> Any:
-    return 1e3 * np.finfo(probe.dtype).eps * (1 + np.abs(np.nan_to_num(probe)))
+def alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Equal but for the rounding of another machine, for numbers on a scale of 1."""
+    slack = 256 * float(np.finfo(second.dtype).eps)
+    return first.shape == second.shape and np.allclose(first, second, slack, slack, equal_nan=True)
+
+
+def remove_checkpoints(folder: Path) -> None:
+    """Delete the checkpoints in and below `folder`, and no other file. It can be interrupted."""
+    if not folder.is_dir():
+        return
+    for inner in folder.iterdir():
+        if not inner.is_symlink():
+            remove_checkpoints(inner)
+    remove_partial_files(folder)
+    for record in sorted(folder.glob(_RECORDS), key=lambda path: path.name == "record-job.npz"):
+        record.unlink()
+    if not any(folder.iterdir()) and not folder.is_symlink():
+        folder.rmdir()

@@ -1,8 +1,10 @@
 """Sharding. Each device works on its own rows, and only totals are ever exchanged."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,10 +13,14 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._tensor.arrays import small
+from .._tensor.arrays import pad_to, small
 
 Kernel = Callable[..., Any]
 _ROWS, _ALL = PartitionSpec("samples"), PartitionSpec()
+
+
+class OtherProcessError(RuntimeError):
+    """Another process of the job met an error."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -94,6 +100,29 @@ class Devices:
         octets = np.frombuffer(array.tobytes(), np.uint8)
         gathered = np.ascontiguousarray(multihost_utils.process_allgather(octets))
         return gathered.view(array.dtype).reshape(-1, *array.shape)
+
+    def gather_rows(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Every process's array, where their lengths may differ."""
+        lengths = self.gather(len(rows))
+        padded = pad_to(rows, (max(1, int(lengths.max())), *rows.shape[1:]))
+        return [each[:length] for each, length in zip(self.gather(padded), lengths, strict=True)]
+
+    def gather_json(self, value: Any) -> list[Any]:
+        """Every process's text, numbers, or lists and dictionaries of them."""
+        octets = np.frombuffer(json.dumps(value).encode(), np.uint8)
+        return [json.loads(each.tobytes()) for each in self.gather_rows(octets)]
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """For work without a `gather`: if it fails on one process, it fails on all."""
+        try:
+            yield
+        except (OSError, TypeError, ValueError) as error:
+            self.gather_json(str(error))
+            raise
+        for k, message in enumerate(self.gather_json(None)):
+            if message is not None:
+                raise OtherProcessError(f"Process {k} failed: {message}")
 
     def combine(self, totals: Any, merge: Callable[[Any, Any], Any]) -> Any:
         """Merge the devices' totals, and then the processes'. All processes get the same bits."""

@@ -1,25 +1,30 @@
-"""Telling whether a checkpoint belongs to this job."""
+"""Telling whether a checkpoint belongs to this job, and whether all processes run the same one."""
 
 import hashlib
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._data.batches import map_rows
-from .._data.bound import BoundBasis
-from .._data.checkpoint import Checkpoint
+from .._data.batches import Columns, map_rows
+from .._data.bound import BoundBasis, mode_values
+from .._data.checkpoint import Checkpoint, alike
 from .._data.checks import CHUNK_ENTRIES
 from .._data.contraction import jets_of
 from .._data.ito import Batch, Dynamics
 from .._data.samples import Samples
-from .._tensor.arrays import compiled, working_dtype
+from .._tensor.arrays import Array, compiled, working_dtype
 from .problem import Problem
+
+_PROBED = 256  # Evenly spaced samples at which callables are compared.
 
 
 def _digest(samples: Samples) -> np.ndarray:
-    digest = hashlib.sha256(repr(samples.lengths).encode())
-    for k, column in enumerate(samples._columns):
+    digest = hashlib.sha256(repr((samples.lengths, samples._dynamics.is_sigma)).encode())
+    noise = samples._dynamics.noise
+    constant = (np.asarray(noise)[None],) if isinstance(noise, Array) else None
+    for k, column in enumerate([*samples._columns, constant]):
         for piece in column or ():
             digest.update(repr((k, piece.shape, piece.dtype)).encode())
             step = max(1, CHUNK_ENTRIES * len(piece) // max(1, piece.size))
@@ -28,20 +33,67 @@ def _digest(samples: Samples) -> np.ndarray:
     return np.frombuffer(digest.digest(), np.uint8)
 
 
+def _signature(rows: jax.Array) -> jax.Array:
+    """Each row's size on a logarithmic scale, and its direction: a change shows in any units."""
+    rows = rows.reshape(len(rows), -1)
+    size = jnp.abs(rows).sum(axis=1, keepdims=True) + 1e-30
+    directions = np.sin(np.arange(1, 2 * rows.shape[1] + 1) ** 2.0).reshape(-1, 2)
+    return jnp.hstack([jnp.log(size), (rows / size) @ directions.astype(rows.dtype)])
+
+
 @compiled()
-def _behaviour(shared: tuple[BoundBasis, Dynamics], batch: Batch) -> list[jax.Array]:
+def _behaviour(shared: tuple[BoundBasis, Dynamics], batch: Batch) -> jax.Array:
     points = shared[0].points(shared[1], batch)
-    noise = points.covariance.reshape(len(batch.x), -1)
-    # On a logarithmic scale, so that a change is seen in any units.
-    return [jax.numpy.arcsinh(1e30 * jax.numpy.abs(noise).sum(axis=1)), *jets_of(shared[0], points)]
+    parts = [points.covariance, *([] if points.drift is None else [points.drift])]
+    parts += [part for jet in jets_of(shared[0], points) for part in (jet[:, 0], jet[:, 1:])]
+    return jnp.hstack([_signature(part) for part in parts])
+
+
+def _spread(samples: Samples) -> Samples:
+    return samples[:: -(-len(samples) // _PROBED)]
 
 
 def open_checkpoint(folder: str | os.PathLike[str], problem: Problem, settings: str) -> Checkpoint:
     """Arrays are compared by their bytes, and callables by what they do on a few samples."""
-    samples, devices = problem.samples, problem.stream.devices
-    few = samples[:: -(-len(samples) // 64)]
-    parts = map_rows(_behaviour, (problem.basis, few._dynamics), few._columns, problem.points_width)
-    probe = np.concatenate([np.resize(part, (64, *part.shape[1:])).ravel() for part in parts])
+    samples, devices, few = problem.samples, problem.stream.devices, _spread(problem.samples)
+    rows = map_rows(_behaviour, (problem.basis, few._dynamics), few._columns, problem.points_width)
+    scales = devices.gather(np.float64(samples._log_scale))  # How the processes' weights compare.
+    probe = np.concatenate([*map(np.ravel, devices.gather_rows(rows)), scales - scales.max()])
     data = devices.gather(_digest(samples)).tobytes().hex()
-    shapes = (problem.basis.used, problem.basis.reads, problem.reversible, str(working_dtype()))
-    return Checkpoint(folder, devices, f"{settings} {shapes} {data}", devices.gather(probe))
+    job = f"{settings} {_outline(problem)} {data}"
+    return Checkpoint(folder, devices, job, probe.astype(working_dtype()))
+
+
+def _outline(problem: Problem) -> str:
+    basis = problem.basis
+    facts = (basis.dim, basis.sizes, basis.used, basis.reads, problem.reversible, problem.diagonal)
+    return f"{facts} {working_dtype()}"
+
+
+@compiled()
+def _mode_behaviour(basis: BoundBasis, batch: Batch) -> jax.Array:
+    y = basis.variables(batch.x)
+    return jnp.hstack([_signature(mode_values(mode, y)) for mode in basis.modes])
+
+
+def require_one_job(problem: Problem, settings: str) -> None:
+    """Sums over processes that hold different bases would give plausible nonsense."""
+    devices = problem.stream.devices
+    if not devices.distributed:
+        return
+    same = len(set(devices.gather_json(f"{settings} {_outline(problem)}"))) == 1
+    if same:
+        x = devices.gather(
+            np.resize(np.asarray(_spread(problem.samples).x, float), (32, problem.basis.dim))
+        )
+        columns = Columns((x.reshape(-1, problem.basis.dim)[:: len(x)],))
+        rows = devices.gather(
+            map_rows(_mode_behaviour, problem.basis, columns, problem.points_width)
+        )
+        same = all(alike(rows[0], each) for each in rows)
+    if not same:
+        raise ValueError(
+            "The processes differ in `basis`, in the settings, or in the form of the noise or "
+            "drift. Build all of them alike, and not from each process's own samples, as "
+            "`default_basis` would."
+        )

@@ -20,7 +20,7 @@ from .._data.stream import HostStream, TracedStream
 from .._tensor.arrays import full_precision, is_traced, threads_for, working_dtype
 from .._tensor.train import TensorTrain, combined
 from .doubts import NOISY, basis_doubts, model_doubts, raise_doubts, rounding_share
-from .fingerprint import open_checkpoint
+from .fingerprint import open_checkpoint, require_one_job
 from .galerkin import project, spectrum, whitening
 from .model import Model
 from .problem import Problem
@@ -73,6 +73,7 @@ def fit(
     with Progress(progress if devices.is_first else False) as bar:
         stream = HostStream(samples, batch_size, devices, bar)
         problem = Problem(bound, stream)
+        require_one_job(problem, describe(solver))
         if checkpoint is not None:
             stream.checkpoint = open_checkpoint(checkpoint, problem, describe(solver))
         raise_doubts(basis_doubts(basis, problem))

@@ -21,7 +21,7 @@ from .._data.progress import Progress
 from .._data.samples import Samples
 from .._data.stream import HostStream
 from .._fitting.doubts import basis_doubts, model_doubts, raise_doubts
-from .._fitting.fingerprint import open_checkpoint
+from .._fitting.fingerprint import open_checkpoint, require_one_job
 from .._fitting.fit import checked, checked_solver, describe, tgedmd
 from .._fitting.folds import fold_rows, require_enough, union
 from .._fitting.model import Model
@@ -120,6 +120,7 @@ def learn(
         raise TypeError(f"`optimizer` is {optimizer!r}. Pass one such as `optax.adam(1e-2)`.")
     devices, seed = Devices.of(mesh), _seed(key)
     whole = Problem(bound, HostStream(samples, devices=devices))
+    require_one_job(whole, f"{describe(plan.solver)} {plan[1:]} {batch_size} {seed}")
     require_enough(whole, 40, "`learn`")
     raise_doubts(basis_doubts(basis, whole))
     folds = fold_rows(whole, _FOLDS)
