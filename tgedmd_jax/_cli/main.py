@@ -1,19 +1,64 @@
-"""The entry point."""
+"""The entry point: choose a command, and turn each mistake into one message."""
 
 import argparse
+import importlib.metadata
+import os
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
-from . import demo
+import jax
+
+from . import arguments, demo, fit
+from .messages import explained
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"tgedmd: error: {message}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    style = {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(
+        prog="tgedmd",
+        description="Slow timescales and metastable states from simulation data.",
+        epilog=f"{arguments.EXAMPLES}  tgedmd demo",
+        **style,
+    )
+    version = importlib.metadata.version("tgedmd-jax")
+    parser.add_argument("--version", action="version", version=f"tgedmd-jax {version}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    about = "Fit a model to trajectory files. If killed, the same command goes on."
+    arguments.add_arguments(
+        commands.add_parser(
+            "fit", help=about, description=about, epilog=arguments.EXAMPLES, **style
+        )
+    )
+    about = "Simulate and fit the Lemon Slice, and compare with the exact timescales."
+    demo.add_arguments(commands.add_parser("demo", help=about, description=about, **style))
+    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="tgedmd")
-    commands = parser.add_subparsers(dest="command", required=True)
-    demo.add_arguments(commands.add_parser("demo", help="fit the Lemon Slice"))
+    options = _parser().parse_args(argv)
     try:
-        demo.run(parser.parse_args(argv))
-    except (ValueError, OSError) as error:
-        print(f"tgedmd: error: {error}", file=sys.stderr)
-        return 1
+        {"demo": demo.run, "fit": fit.run}[options.command](options)
+    except KeyboardInterrupt:
+        return _failed("interrupted.", 130)
+    except Exception as error:
+        message = explained(error)
+        if message is None:  # A bug, so the traceback is wanted.
+            sys.excepthook(type(error), error, error.__traceback__)
+            message = "this was not expected. Please report it, with the lines above."
+        return _failed(f"error: {message}", 1)
     return 0
+
+
+def _failed(message: str, code: int) -> int:
+    print(f"tgedmd: {message}", file=sys.stderr, flush=True)
+    if jax.distributed.is_initialized():
+        os._exit(
+            code
+        )  # An orderly exit would wait for the others, who may be waiting for this one.
+    return code

@@ -112,13 +112,17 @@ def read_table(path: str | os.PathLike[str]) -> Table:
             restarts.append(start)
         start += len(block.lines)
 
-    clocks = [i for i, name in enumerate(names) if _CLOCK.fullmatch(name) or (i, name) == (0, "t")]
-    if clocks:
+    if clocks := clock_columns(names):
         kept = _latest_copies(path, values[:, clocks[0]], lines, restarts)
         if not kept.all():
             values, lines = values[kept], lines[kept]
     periods = {name: period for name, period in periods.items() if name in names}
     return Table(path, tuple(names), values, periods, lines, texts)
+
+
+def clock_columns(names: Sequence[str]) -> list[int]:
+    """The columns that count time or steps."""
+    return [i for i, name in enumerate(names) if _CLOCK.fullmatch(name) or (i, name) == (0, "t")]
 
 
 def _positions(path: Path, block: Block, names: Sequence[str]) -> list[int]:

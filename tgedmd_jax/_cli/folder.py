@@ -1,0 +1,101 @@
+"""The folder of a run. It is finished once it has a summary, which is put in place last."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from .._data.atomic import remove_partial_files
+from .._data.checkpoint import remove_checkpoints
+
+SUMMARY = "summary.json"
+_RESULTS = (
+    "model.npz",
+    "eigenfunctions.npy",
+    "states.npy",
+    "timescales.png",
+    "eigenfunctions.png",
+    "states.png",
+    "learning.png",
+    SUMMARY,
+)
+
+
+class RunFolder:
+    """Results wait beside the checkpoints until all are written, so an old run stays whole."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoint = path, path / "checkpoint"
+        self.staging = self.checkpoint / "results"
+
+    @contextlib.contextmanager
+    def claimed(self, overwrite: bool) -> Iterator[None]:
+        """Check that the folder may be written, and keep a second job out of it."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"--out {self.path} is a file. Name a folder.")
+        is_new = not self.path.exists()
+        self.path.mkdir(parents=True, exist_ok=True)
+        with _locked(self.path):
+            # A job that was killed while it moved its results in has the rest of them waiting.
+            moving = (self.staging / SUMMARY).exists()
+            found = [name for name in _RESULTS if (self.path / name).exists()]
+            if not overwrite and found and (SUMMARY in found or not moving):
+                what = "a finished run" if SUMMARY in found else found[0]
+                raise ValueError(
+                    f"{self.path} already holds {what}. Choose another --out, or pass --overwrite."
+                )
+            if not os.access(self.path, os.W_OK):
+                raise ValueError(f"--out {self.path} cannot be written. Choose another folder.")
+            try:
+                yield
+            finally:
+                if is_new and not any(self.path.iterdir()):
+                    self.path.rmdir()
+
+    def stage(self) -> None:
+        self.staging.mkdir(parents=True, exist_ok=True)
+        if (self.staging / SUMMARY).exists() and not (self.path / SUMMARY).exists():
+            self._clear(self.path)  # The part that had been moved in.
+        self._clear(self.staging)
+
+    def publish(self) -> list[str]:
+        names = [name for name in _RESULTS if (self.staging / name).exists()]
+        self._clear(self.path)
+        for name in names:
+            os.replace(self.staging / name, self.path / name)
+        self.discard_checkpoint()
+        return names
+
+    def discard_checkpoint(self) -> None:
+        self._clear(self.staging)
+        remove_checkpoints(self.checkpoint)
+
+    @staticmethod
+    def _clear(folder: Path) -> None:
+        for name in reversed(_RESULTS):
+            (folder / name).unlink(missing_ok=True)
+        remove_partial_files(folder)
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The lock ends with the process, however that ends. Some file systems have none."""
+    if os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ValueError(
+                f"Another job is writing to {folder}. Wait for it, or choose another --out. For "
+                "one job on many hosts, pass --distributed."
+            ) from None
+        except OSError:
+            pass
+        yield
+    finally:
+        os.close(handle)

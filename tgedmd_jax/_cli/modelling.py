@@ -1,0 +1,134 @@
+"""From the flags about the model to a fitted one."""
+
+import argparse
+import dataclasses
+import inspect
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from .._data.basis import TensorBasis
+from .._data.checkpoint import Checkpoint
+from .._data.default_basis import default_basis
+from .._data.devices import Devices
+from .._data.progress import Progress
+from .._data.samples import Samples
+from .._data.stream import HostStream
+from .._fitting.fingerprint import open_checkpoint, require_one_job
+from .._fitting.fit import checked, describe, fit
+from .._fitting.model import Model
+from .._fitting.problem import Problem
+from .._fitting.solvers.automatic import Automatic
+from .._fitting.solvers.base import Solver
+from .._fitting.solvers.dense_svd import DenseSVD
+from .._fitting.solvers.global_svd import GlobalSVD
+from .._fitting.solvers.sweeps.solver import Sweeps
+from .._learning.learn import learn
+from . import user_code
+from .arguments import given
+from .choice import chosen_fit, description, resized, trainable
+from .inputs import Inputs
+from .messages import say
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitted:
+    model: Model
+    chosen: dict[str, Any]  # The basis and solver, for the summary.
+    history: Any  # Of `learn`, or None.
+
+
+def _solver(options: argparse.Namespace) -> Solver:
+    if options.solver == "sweeps":
+        limit = {"max_sweeps": options.max_sweeps} if options.max_sweeps else {}
+        return Sweeps(options.n_eigen, options.max_rank, **limit)
+    if not given(options, "tol", "rtol", "max_rank"):
+        return Automatic(max(Automatic().n_eigen, options.n_eigen))
+    kind = DenseSVD if options.solver == "dense" else GlobalSVD
+    return kind(options.tol, options.rtol, options.max_rank)
+
+
+def _own_basis(word: str, pool: Samples) -> TensorBasis:
+    basis = user_code.imported("--basis", word)
+    if callable(basis):
+        parameters = inspect.signature(basis).parameters.values()
+        basis = basis(pool) if any(each.default is each.empty for each in parameters) else basis()
+    if not isinstance(basis, TensorBasis):
+        raise TypeError(
+            f"--basis {word} gives a {type(basis).__name__}. Name a `tg.TensorBasis`, or a "
+            "function that returns one."
+        )
+    return basis
+
+
+class Job:
+    """Making one checks the basis against the samples, and does no long work."""
+
+    def __init__(
+        self, options: argparse.Namespace, inputs: Inputs, pool: Samples, mesh: Mesh | None
+    ) -> None:
+        self.options, self.mesh = options, mesh
+        self.solver, devices = _solver(options), Devices.of(mesh)
+        with devices.together():
+            if options.basis:
+                self.basis = _own_basis(options.basis, pool)
+            else:
+                self.basis = default_basis(pool, periodic=inputs.periods)
+            if options.basis_size:
+                self.basis = resized(self.basis, options.basis_size)
+            if options.learn and not options.basis:
+                self.basis = trainable(self.basis)
+            bound, samples = checked(self.basis, inputs.samples, options.reversible or None)
+        self.problem = Problem(bound, HostStream(samples, options.batch_size, devices))
+        learning = options.learn and (options.learn, options.seed, options.n_eigen)
+        self.settings = (
+            f"{describe(self.solver)} {given(options, 'basis', 'basis_size')} {learning}"
+        )
+        require_one_job(self.problem, self.settings)
+
+    def open(self, folder: Path) -> Checkpoint:
+        return open_checkpoint(folder, self.problem, self.settings)
+
+    def run(self, checkpoint: Checkpoint) -> Fitted:
+        options, samples, devices = self.options, self.problem.samples, checkpoint.devices
+        common: dict[str, Any] = {"batch_size": options.batch_size, "mesh": self.mesh}
+
+        def fit_with(size: int) -> Model:
+            folder = checkpoint.folder / f"size-{size}"
+            return fit(resized(self.basis, size), samples, self.solver, checkpoint=folder, **common)
+
+        size = None if options.basis else max(self.problem.basis.sizes)
+        records, history = [], None
+        folder = checkpoint.folder / "fit"
+        if options.learn:
+            solver = None if isinstance(self.solver, Automatic) else self.solver
+            common |= {"n_eigen": options.n_eigen, "key": jax.random.key(options.seed)}
+            learned = learn(
+                self.basis, samples, solver, steps=options.learn, checkpoint=folder, **common
+            )
+            model, history = learned.model, learned.history
+            say(f"Learning was best on held-out samples at step {history.best_step}.")
+        elif size is None or options.basis_size:
+            model = fit(self.basis, samples, self.solver, checkpoint=folder, **common)
+        else:
+            with Progress(None if devices.is_first else False) as bar:
+                stream = HostStream(samples, options.batch_size, devices, bar, checkpoint)
+                size, model, records = chosen_fit(fit_with, size, stream, options.n_eigen)
+
+        basis, solver = description(model.basis, model.train.shape), describe(self.solver)
+        if isinstance(self.solver, Automatic):
+            solver = "Sweeps" if model.report else "GlobalSVD"
+            solver += ", with ranks chosen on held-out samples"
+        say(f"Basis: {basis}\nSolver: {solver}\nRanks: {' '.join(map(str, model.ranks))}")
+        chosen: dict[str, Any] = {
+            "basis": basis,
+            "basis_size": size,
+            "solver": solver,
+            "tried": records,
+        }
+        if history is not None:
+            curves = ("steps", "training", "held_out", "best_step")
+            chosen["learning"] = {name: getattr(history, name) for name in curves}
+        return Fitted(model, chosen, history)

@@ -1,0 +1,87 @@
+"""Files of numbers behind one interface, whether arrays or text tables."""
+
+import dataclasses
+import glob
+import os
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.checks import first_non_finite
+from .._io.arrays import read_array
+from .._io.tables import Table, read_table
+
+
+def is_array_file(word: str) -> bool:
+    return re.search(r"\.(npy|npz|npz:.*)$", word, re.IGNORECASE) is not None
+
+
+def names_a_file(word: str) -> bool:
+    return is_array_file(word) or os.path.isfile(word) or os.path.isfile(word.rpartition(":")[0])
+
+
+def expanded(words: Sequence[str]) -> list[str]:
+    """With patterns expanded that no shell has, as on Windows or from a script."""
+    return [
+        name
+        for word in words
+        for name in ([] if os.path.exists(word) else sorted(glob.glob(word))) or [word]
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """`rows` is what --skip and --stride keep."""
+
+    name: str
+    content: Table | np.ndarray
+    rows: slice
+
+    @staticmethod
+    def read(name: str, rows: slice = slice(0, None, 1)) -> "Source":
+        return Source(name, read_array(name) if is_array_file(name) else read_table(name), rows)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.content.values if isinstance(self.content, Table) else self.content).shape
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if isinstance(self.content, Table):
+            return self.content.names
+        return tuple(map(str, range(self.shape[1] if len(self.shape) > 1 else 1)))
+
+    def index(self, column: str) -> int:
+        if isinstance(self.content, Table):
+            return self.content.index(column)
+        width = len(self.names)
+        if not (re.fullmatch(r"-?\d+", column) and -width <= int(column) < width):
+            raise ValueError(
+                f"{self.name} has no column {column!r}, and there is no file of that name. The "
+                f"columns of an array have indices, here from 0 to {width - 1}."
+            )
+        return int(column) % width
+
+    def select(self, columns: Sequence[int] | None = None) -> np.ndarray:
+        """The kept rows, all finite. An array stays memory-mapped if the columns are adjacent."""
+        skip, stride = self.rows.start, self.rows.step
+        if isinstance(self.content, Table):
+            return self.content.select(columns, skip=skip, stride=stride)
+        if skip >= len(self.content):
+            raise ValueError(f"{self.name} has {len(self.content)} rows, so --skip leaves none.")
+        values = self.content[self.rows]
+        if columns is not None:
+            values = values[:, None] if values.ndim == 1 else values
+            run = range(columns[0], columns[0] + len(columns))
+            values = values[
+                :, slice(run.start, run.stop) if list(run) == list(columns) else columns
+            ]
+        if (row := first_non_finite(values)) is not None:
+            place = int(np.isfinite(values[row]).argmin())
+            raise ValueError(
+                f"{self.name}, row {skip + row * stride}, column "
+                f"{columns[place] if columns else place}: NaN or infinity is not a finite number. "
+                "Remove that row, or mend what produced it."
+            )
+        return values
