@@ -46,7 +46,7 @@ def eigenfunction_count(model: Model, n: int | None, name: str = "n") -> int:
 
 def require_decay(model: Model, n: int) -> None:
     """Refuse a model in which one of the slowest `n` processes does not die out."""
-    rates = -np.asarray(model.eigenvalues)[1:n].real
+    rates = -np.real(np.asarray(model.eigenvalues)[1:n])
     if not (rates > 0).all():
         raise ValueError(
             f"`model` has the eigenvalue {-rates.min():.3g} besides the stationary one, so a "

@@ -86,7 +86,7 @@ def calibrate_time(
         )
     moments, pairs = _lagged_moments(model, problem, lag)
     with threads_for(model.ranks[-1]):
-        moduli = _moduli(*moments, model.reversible)
+        moduli = _moduli(moments, model.reversible)
     moduli = np.pad(moduli, (0, n))[1:n]
 
     # Uncorrelated frames alone give eigenvalues up to about √(2r/pairs).
@@ -108,9 +108,9 @@ def calibrate_time(
 
 def _lagged_moments(model: Model, problem: Problem, lag: int) -> tuple[np.ndarray, float]:
     """Means of η_0η_0ᵀ, η_0η_τᵀ and η_τη_τᵀ over the pairs, and the effective number of pairs."""
-    columns, rank = problem.samples._columns[:2], model.ranks[-1]
+    (x, given), rank = problem.samples._columns[:2], model.ranks[-1]
     heads, tails = (
-        Columns(*(column and tuple(piece[rows] for piece in column) for column in columns))
+        Columns(tuple(run[rows] for run in x), given and tuple(run[rows] for run in given))
         for rows in (slice(None, -lag), slice(lag, None))
     )
     cores = jax.device_put(padded_cores(combined_cores(model, None)))
@@ -138,8 +138,9 @@ def _pair_sums(first: jax.Array, second: jax.Array, weights: jax.Array) -> jax.A
     return jnp.stack([left.T @ first, left.T @ second, (second * weights[:, None]).T @ second])
 
 
-def _moduli(first: np.ndarray, cross: np.ndarray, last: np.ndarray, reversible: bool) -> np.ndarray:
-    """|λ| in descending order. A reversible system has no negative λ, so there it keeps its sign."""
+def _moduli(moments: Float[np.ndarray, "3 r r"], reversible: bool) -> Float[np.ndarray, "k"]:
+    """|λ| in descending order. A reversible system has no negative λ, so there signs are kept."""
+    first, cross, last = moments
     if reversible:
         first, cross = (first + last) / 2, (cross + cross.T) / 2
     norms, directions = np.linalg.eigh(first)

@@ -89,7 +89,7 @@ def timescale_intervals(
     independent = independent_count(np.hstack([influence, centred.real]))
     blocks = block_starts(starts, samples.lengths, weights, independent)
     shares, sums = np.add.reduceat(weights, blocks), np.add.reduceat(influence, blocks)
-    effective = 1 / (shares @ shares)
+    effective = 1 / float(shares @ shares)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         # A block's sum is measured from a mean that it is itself part of.
         error = np.sqrt((sums**2 / (1 - shares[:, None])).sum(axis=0))
@@ -111,7 +111,7 @@ def _cell_sums(
     if not model.reversible:
         with threads_for(len(vectors)):
             left = np.linalg.inv(vectors)[1:n].T
-        columns = np.hstack([columns.real, columns.imag, left.real, left.imag])
+        columns = np.hstack([part(z) for z in (columns, left) for part in (np.real, np.imag)])
     cores = padded_cores(combined_cores(model, columns))
     shared = (problem.basis, problem.samples._dynamics, cores)
     width, k = contraction_width(problem, cores), n - 1

@@ -23,6 +23,7 @@ from ._text import table
 
 _MOST_SUGGESTED = 12
 _CLEAR_GAP = 2.0  # The ratio of neighbouring timescales that counts as a gap.
+_UNRIVALLED_GAP = 5.0  # The same where a wider one may lie beyond the last eigenvalue.
 _CLOUD = 50_000  # The simplex is fitted to about this many points.
 
 
@@ -124,7 +125,7 @@ def pcca(model: Model, samples: Samples, n_states: int | None = None) -> States:
     rates = np.linalg.solve(shifted, np.vstack([np.zeros(n), form @ shifted[1:]]))
 
     order = np.argsort(-populations, kind="stable")
-    raise_doubts(_doubts(n, gap if n_states is None else np.inf, owned))
+    raise_doubts(_doubts(model, n, gap if n_states is None else np.inf, owned))
     return States(
         jnp.asarray(shifted[0, order]),
         jnp.asarray(rates[np.ix_(order, order)]),
@@ -137,7 +138,7 @@ def pcca(model: Model, samples: Samples, n_states: int | None = None) -> States:
 
 
 def _widest_gap(model: Model) -> tuple[int, float]:
-    rates = -np.asarray(model.eigenvalues)[1 : _MOST_SUGGESTED + 1].real
+    rates = -np.real(np.asarray(model.eigenvalues)[1 : _MOST_SUGGESTED + 1])
     ratios = rates[1:] / rates[:-1]
     if not (ratios > 1).any():
         return len(rates) + 1, np.inf
@@ -171,11 +172,16 @@ def _cloud(model: Model, samples: Samples, vectors: Float[np.ndarray, "r k"]) ->
     return mean, white, np.column_stack([np.ones(len(rows)), rows]), np.concatenate(shares)
 
 
-def _doubts(n: int, gap: float, owned: Float[np.ndarray, "n"]) -> Iterator[str]:
+def _doubts(model: Model, n: int, gap: float, owned: Float[np.ndarray, "n"]) -> Iterator[str]:
     if gap < _CLEAR_GAP:
         yield (
             f"The spectrum has no clear gap: neighbouring timescales differ by a factor of at most "
             f"{gap:.2f}, so {n} states is a weak suggestion. Pass `n_states`."
+        )
+    elif gap < _UNRIVALLED_GAP and model.ranks[-1] <= _MOST_SUGGESTED:
+        yield (
+            f"The model has only {model.ranks[-1]} eigenvalues, and a wider gap may follow them, "
+            f"so {n} states is a weak suggestion. Pass `n_states`, or fit more eigenvalues."
         )
     if not owned.all():
         yield (

@@ -123,7 +123,8 @@ def _projected(model: Model, problem: Problem, name: str, observable: Any) -> _P
     mass, overlaps, variance = np.zeros((rank, rank)), np.zeros((rank, len(mean))), 0 * mean
     for piece, weights, f in rows():
         variance += weights @ (f - mean) ** 2
-        states = host_batches(Columns(piece._columns.x, (weights,)), size)
+        x = piece._columns.x
+        states = host_batches(Columns(x, tuple(np.split(weights, offsets(x)[1:-1]))), size)
         for batch, centred in zip(states, host_batches(Columns((f - mean,)), size), strict=True):
             features = values(basis, cores, basis.variables(batch.x))
             parts = _sums(features, centred.x, batch.weights)
@@ -167,7 +168,7 @@ def _evolved(
 def _doubts(name: str, projection: _Projection) -> Iterator[str]:
     if projection.captured < _CAPTURED:
         yield (
-            f"The model's features hold only {projection.captured:.0%} of the variance of `{name}`. "
+            f"The features hold only {projection.captured:.0%} of the variance of `{name}`. "
             "The rest is taken to decay at once, so the result is wrong at short times. Fit a "
             "richer basis, or use only times beyond the fast processes."
         )

@@ -21,7 +21,7 @@ from .._fitting.fit import checked, describe, tgedmd
 from .._fitting.folds import fold_rows, union
 from .._fitting.galerkin import project
 from .._fitting.model import Model, as_real, combined_cores, slowest
-from .._fitting.problem import NotFiniteError, Problem
+from .._fitting.problem import DegenerateError, Problem
 from .._fitting.solvers.base import Solver
 from .._tensor.arrays import epsilon, is_traced
 from ._text import table
@@ -122,7 +122,7 @@ def scan(
         for solver in solvers:
             try:
                 trials.append(_validated(basis, problem, solver, folds, n))
-            except NotFiniteError:
+            except DegenerateError:
                 raise
             except ValueError as error:  # Too coarse or too fine: that is what a scan finds out.
                 trials.append(None)
@@ -195,11 +195,11 @@ def _held_out(
     centring = np.vstack([-mass[:1, 1:] / mass[0, 0], np.eye(len(mass) - 1)])
     mass, stiffness = (centring.conj().T @ matrix @ centring for matrix in (mass, stiffness))
     # Other eigenfunctions are not orthogonal, but each has Re κ = −½E[∇φᴴa∇φ]/⟨φ, φ⟩.
-    norms, directions = np.linalg.eigh(mass) if reversible else (np.diag(mass).real, None)
+    norms, directions = np.linalg.eigh(mass) if reversible else (np.real(np.diag(mass)), None)
     # A function that blows up on one unseen sample must not look slow for it.
     norms = norms.clip(epsilon(), 1)
     if directions is None:
-        rates = -np.diag(stiffness).real / norms
+        rates = -np.real(np.diag(stiffness)) / norms
     else:
         white = directions / np.sqrt(norms)[None]
         rates = np.linalg.eigvalsh(-white.conj().T @ stiffness @ white)

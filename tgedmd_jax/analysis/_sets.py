@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -16,7 +17,7 @@ _LOOKED_AT = 200_000
 _FEWEST = 100  # Samples in the thinnest layer. A ramp that no sample sees would be a free jump.
 _HOW = (
     "Pass a function of one state that is negative inside the set and passes through zero at its "
-    "edge: `x[0] - 1` for x[0] < 1, `jnp.maximum` of two for their intersection, or `states.core(i)`."
+    "edge: `x[0] - 1` for x[0] < 1, `jnp.maximum` of two for an intersection, or `states.core(i)`."
 )
 
 
@@ -25,7 +26,7 @@ def level_function(name: str, function: Callable[..., Any], dim: int) -> Pure:
         raise TypeError(f"`{name}` is a {type(function).__name__}. {_HOW}")
     level = of_one_state(name, function, dim)
     result = jax.eval_shape(
-        lambda x: jax.numpy.asarray(function(x)), jax.ShapeDtypeStruct((dim,), working_dtype())
+        lambda x: jnp.asarray(function(x)), jax.ShapeDtypeStruct((dim,), working_dtype())
     )
     if result.dtype.kind != "f" or result.size != 1:
         raise TypeError(f"`{name}` returns {result.dtype} of shape {result.shape}. {_HOW}")
@@ -37,12 +38,13 @@ def layer_widths(
 ) -> Float[np.ndarray, "sets count"]:
     """Levels below which lie ever more of the samples outside the sets, from few to all."""
     outside, inside = [], np.zeros(len(levels))
+    names = " and ".join(f"`{name}`" for name in levels)
     step = -(-len(samples) // _LOOKED_AT)
     for piece, weights in pieces(samples):
         values = np.hstack([values_on(name, level, piece) for name, level in levels.items()])
         values = values[weights > 0]
         if ((values < 0).sum(axis=1) > 1).any():
-            raise ValueError(f"{' and '.join(f'`{n}`' for n in levels)} overlap. Shrink one set.")
+            raise ValueError(f"{names} overlap. Shrink one set.")
         inside += (values <= 0).sum(axis=0)
         outside.append(values[(values > 0).all(axis=1)][::step])
     values = np.concatenate(outside)
@@ -51,8 +53,8 @@ def layer_widths(
             raise ValueError(f"No sample lies in `{name}`. Enlarge it. {_HOW}")
     if len(values) * step < _FEWEST:
         raise ValueError(
-            f"Only {len(values) * step} samples lie outside {' and '.join(f'`{n}`' for n in levels)}"
-            ", too few to solve anything there. Pass smaller sets or more samples."
+            f"Only {len(values) * step} samples lie outside {names}, too few to solve anything "
+            "there. Pass smaller sets or more samples."
         )
     thinnest = np.clip((_FEWEST + 4 * rank) / (len(values) * step), 0.002, 0.3)
     widths = np.quantile(values, np.geomspace(thinnest, 1, count), axis=0).T

@@ -71,6 +71,8 @@ def extended(
 ) -> tuple[Model, slice]:
     """A model whose features are 1, the lift, the trial functions, and last η·vectors; and where
     the trial functions are. A reversible model has no use for the last, and leaves them out.
+
+    In the trial functions the exact constant replaces the first vector, the stationary one.
     """
     cores = []
     for k, core in enumerate(map(np.asarray, combined_cores(model, vectors))):
@@ -78,8 +80,9 @@ def extended(
         cores.append(np.pad(core, ((int(k > 0), 0), (1, 0), (1, 0))))
         cores[-1][0, 0, 0] = 1
     n, n_ramps = vectors.shape[1] + 1, 3 + widths[:, 1:].size
-    products = [(0, 0), (0, 1), *((i, 2) for i in range(n))]
-    products += [(i, ramp) for ramp in range(3, n_ramps) for i in range(min(n, _FEW))]
+    factors = [0, *range(2, n)]
+    products = [(0, 0), (0, 1), *((i, 2) for i in factors)]
+    products += [(i, ramp) for ramp in range(3, n_ramps) for i in factors[:_FEW]]
     trial = slice(FIRST_TRIAL, len(products))
     products += [] if model.reversible else [(i, 0) for i in range(1, n)]
     last = np.zeros((n, n_ramps, len(products)), working_dtype())

@@ -86,7 +86,7 @@ def eigenfunction(
     index = whole_number("index", index, 0, model.ranks[-1] - 1)
     view = _view(model, samples, coords, labels)
     x, places, _ = view.thinned()
-    values = np.asarray(model.eigenfunctions(x, index + 1))[:, index].real
+    values = np.real(np.asarray(model.eigenfunctions(x, index + 1))[:, index])
     ax, name = axes(ax), f"eigenfunction {index}"
     if len(view.coords) == 1:
         ax.scatter(places[:, 0], values, **_dots(len(x)))
