@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.core
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._tensor.arrays import pad_to, small
+from .exchange import all_gathered, all_merged
 
 Kernel = Callable[..., Any]
 _ROWS, _ALL = PartitionSpec("samples"), PartitionSpec()
@@ -35,7 +35,7 @@ def _sharded(kernel: Kernel, mesh: Mesh) -> Kernel:
 
 @dataclasses.dataclass(frozen=True)
 class Devices:
-    """This process's part of the user's mesh. Processes meet only in `gather`.
+    """This process's part of the user's mesh. Processes meet in `gather` and `combine`.
 
     So they need not keep in step within a pass, and their numbers of samples may differ.
     """
@@ -95,11 +95,7 @@ class Devices:
     def gather(self, array: Any) -> np.ndarray:
         """Every process's array along a new first axis, bit for bit in any precision."""
         array = np.asarray(array)
-        if not self.distributed:
-            return array[None]
-        octets = np.frombuffer(array.tobytes(), np.uint8)
-        gathered = np.ascontiguousarray(multihost_utils.process_allgather(octets))
-        return gathered.view(array.dtype).reshape(-1, *array.shape)
+        return all_gathered(array) if self.distributed else array[None]
 
     def gather_rows(self, rows: np.ndarray) -> list[np.ndarray]:
         """Every process's array, where their lengths may differ."""
@@ -127,12 +123,13 @@ class Devices:
     def combine(self, totals: Any, merge: Callable[[Any, Any], Any]) -> Any:
         """Merge the devices' totals, and then the processes'. All processes get the same bits."""
 
-        def over_all(total: Any) -> Any:
-            if self.mesh is not None:
-                traced = isinstance(total, jax.core.Tracer)
-                total = functools.reduce(merge, list(total if traced else np.asarray(total)))
-            if self.distributed:
-                total = functools.reduce(merge, self.gather(total))
-            return small(total)
+        def over_devices(total: Any) -> Any:
+            traced = isinstance(total, jax.core.Tracer)
+            return functools.reduce(merge, list(total if traced else np.asarray(total)))
 
-        return jax.tree.map(over_all, totals)
+        leaves, structure = jax.tree.flatten(totals)
+        if self.mesh is not None:
+            leaves = [over_devices(leaf) for leaf in leaves]
+        if self.distributed:
+            leaves = all_merged([np.asarray(leaf) for leaf in leaves], merge)
+        return jax.tree.unflatten(structure, [small(leaf) for leaf in leaves])
