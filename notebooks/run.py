@@ -47,10 +47,17 @@ def executed(path, small):
         )
         client.execute(cwd=str(path.parent), env=environment, cleanup_kc=True)
     for cell in notebook.cells:
-        for output in cell.get("outputs", ()):
-            if output.get("name") == "stderr":  # A warning starts with a path of this machine.
-                output.text = WARNING_SOURCE.sub("", output.text)
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in map(tidied, cell.outputs) if output]
     return notebook
+
+
+def tidied(output):
+    """Without the path that starts a warning, and without the blanks that a progress bar leaves."""
+    if output.get("name") != "stderr":
+        return output
+    output.text = WARNING_SOURCE.sub("", output.text).strip()
+    return output if output.text else None
 
 
 def located(name):
