@@ -154,6 +154,17 @@ def test_calibration_doubts():
     assert masked.factor == pytest.approx(analysis.calibrate_time(*fitted(x[:4000]), 3).factor)
 
 
+def test_calibration_reports_overfitting():
+    """The clock is right, but five faster coordinates give EDMD 64 features to fit noise with."""
+    rng, rates = np.random.default_rng(0), np.array([0.05, 0.1, 0.1, 0.1, 0.1, 0.1])
+    samples = tg.Samples(
+        np.column_stack([ou_run(rng, 2000, k) for k in rates]), covariance=2 * rates
+    )
+    model = tg.fit(tg.TensorBasis([tg.Monomials(1)] * 6), samples, tg.DenseSVD())
+    with pytest.warns(tg.FitWarning, match="overfitted"):
+        assert analysis.calibrate_time(model, samples, 10, n=2).factor > 1.1
+
+
 def test_calibration_on_alanine_dipeptide(shared):
     runs = sorted((shared / "ala2").glob("*.dcd"))
     samples = tg.molecules.torsion_samples(runs, topology=shared / "ala2" / "ala2.pdb")

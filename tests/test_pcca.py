@@ -90,8 +90,10 @@ def test_a_gap_that_may_not_be_the_widest_is_doubted():
     x = np.linspace(-7, 7, 1001)
     samples = tg.Samples(x, sigma=2**0.5, log_weights=-(x**2) / 2 + np.cos(x + 3) / 4)
     model = tg.fit(tg.TensorBasis([tg.Monomials(3)]), samples, tg.GlobalSVD())
-    with pytest.warns(tg.FitWarning, match="only 4 eigenvalues"):
+    with pytest.warns(tg.FitWarning) as caught:
         tg.pcca(model, samples)
+    assert "only 4 eigenvalues" in str(caught[0].message)
+    assert "not metastable" in str(caught[1].message)  # There is only one well.
 
 
 def test_a_current_gives_real_states_and_one_way_rates():

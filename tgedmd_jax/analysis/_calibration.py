@@ -24,6 +24,8 @@ from ._text import table
 
 _SHORTEST = 0.5  # In lags. A shorter process has all but decayed between the frames of a pair.
 _POOR_FIT = 1.5
+_OVERFITTED = 1.1
+_BLOCKS = 16  # The pairs are dealt to two halves in this many runs.
 
 
 class Calibration(eqx.Module):
@@ -73,7 +75,7 @@ def calibrate_time(
         n: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
 
     Warns:
-        FitWarning: if one factor fits poorly, or the weights suggest a biased run.
+        FitWarning: if one factor fits poorly or is overfitted, or the weights suggest a biased run.
     """
     problem = checked_problem(model, samples, symmetric=True)
     n, dt = eigenfunction_count(model, n), number_between("dt", dt, 0)
@@ -84,10 +86,12 @@ def calibrate_time(
             f"`lag` is {lag} frames, but the longest trajectory has {max(samples.lengths)}. Pass a "
             "shorter lag, in frames."
         )
-    moments, pairs = _lagged_moments(model, problem, lag)
+    halves, pairs = _lagged_moments(model, problem, lag)
     with threads_for(model.ranks[-1]):
-        moduli = _moduli(moments, model.reversible)
-    moduli = np.pad(moduli, (0, n))[1:n]
+        moduli, *of_halves = (
+            np.pad(_moduli(moments, model.reversible), (0, n))[1:n]
+            for moments in (halves.sum(axis=0), *halves)
+        )
 
     # Uncorrelated frames alone give eigenvalues up to about √(2r/pairs).
     floor = max(np.exp(-1 / _SHORTEST), 3 * np.sqrt(model.ranks[-1] / pairs))
@@ -102,12 +106,15 @@ def calibrate_time(
     own = np.asarray(model.timescales, float)[: n - 1]
     factor = float(np.exp(np.nanmean(np.log(lagged / own))))
     result = Calibration(factor, jnp.asarray(factor * own), jnp.asarray(lagged), lag * dt)
-    raise_doubts(_doubts(result, samples, dt))
+    # Fitting noise raises λ in proportion to 1/pairs, so by as much again on half of them.
+    unbiased = (2 * moduli - np.mean(of_halves, axis=0)).clip(epsilon(), 1 - epsilon())
+    inflation = np.exp(np.log(np.log(unbiased[resolved]) / np.log(moduli[resolved])).mean())
+    raise_doubts(_doubts(result, samples, dt, inflation))
     return result
 
 
 def _lagged_moments(model: Model, problem: Problem, lag: int) -> tuple[np.ndarray, float]:
-    """Means of η_0η_0ᵀ, η_0η_τᵀ and η_τη_τᵀ over the pairs, and the effective number of pairs."""
+    """Sums of η_0η_0ᵀ, η_0η_τᵀ and η_τη_τᵀ over each half of the pairs; their effective number."""
     (x, given), rank = problem.samples._columns[:2], model.ranks[-1]
     heads, tails = (
         Columns(tuple(run[rows] for run in x), given and tuple(run[rows] for run in given))
@@ -116,16 +123,21 @@ def _lagged_moments(model: Model, problem: Problem, lag: int) -> tuple[np.ndarra
     cores = jax.device_put(padded_cores(combined_cores(model, None)))
     width = model.dim + 4 * max(r * size + s for r, size, s in (core.shape for core in cores))
     size = fitted_batch_size(default_batch_size(width), len(problem.samples))
-    total, weight, squares = np.zeros((3, rank, rank)), 0.0, 0.0
-    for head, tail in zip(host_batches(heads, size), host_batches(tails, size), strict=True):
+    total, weight, squares = np.zeros((2, 3, rank, rank)), 0.0, 0.0
+    batches = zip(host_batches(heads, size), host_batches(tails, size), strict=True)
+    count = sum(map(len, heads.x))
+    for k, (head, tail) in enumerate(batches):
         weights = np.asarray(head.weights) * (np.asarray(tail.weights) > 0)
-        part = _pair_sums(*(_features(problem.basis, cores, b.x) for b in (head, tail)), weights)
-        total += np.asarray(part)[:, :rank, :rank]
+        features = [_features(problem.basis, cores, batch.x) for batch in (head, tail)]
+        halves = (k * size + np.arange(size)) * _BLOCKS // count % 2
+        for half in np.unique(halves):
+            part = _pair_sums(*features, weights * (halves == half))
+            total[half] += np.asarray(part)[:, :rank, :rank]
         weight, squares = weight + float(weights.sum()), squares + float(weights @ weights)
     problem.require_finite(total)
     if squares == 0:
         raise ValueError(f"No pair of frames `lag` = {lag} apart has any weight. Shorten the lag.")
-    return total / weight, weight**2 / squares
+    return total, weight**2 / squares
 
 
 def _features(basis: BoundBasis, cores: Cores, x: Any) -> Any:
@@ -151,7 +163,12 @@ def _moduli(moments: Float[np.ndarray, "3 r r"], reversible: bool) -> Float[np.n
     return np.sort(found)[::-1]
 
 
-def _doubts(result: Calibration, samples: Samples, dt: float) -> Iterator[str]:
+def _doubts(result: Calibration, samples: Samples, dt: float, inflation: float) -> Iterator[str]:
+    if inflation > _OVERFITTED:
+        yield (
+            f"Time-lagged EDMD is overfitted: the factor is about {inflation - 1:.0%} too large. "
+            "Calibrate a model of lower rank, or pass more frames or a shorter `lag`."
+        )
     misfit = np.exp(np.nanmax(np.abs(np.log(np.asarray(result.ratios)))))
     if misfit > _POOR_FIT:
         yield (

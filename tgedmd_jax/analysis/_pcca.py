@@ -24,6 +24,7 @@ from ._text import table
 _MOST_SUGGESTED = 12
 _CLEAR_GAP = 2.0  # The ratio of neighbouring timescales that counts as a gap.
 _UNRIVALLED_GAP = 5.0  # The same where a wider one may lie beyond the last eigenvalue.
+_BLURRED = 0.2  # Crispness, on a scale from 0 for equal memberships to 1 for sharp ones.
 _CLOUD = 50_000  # The simplex is fitted to about this many points.
 
 
@@ -94,7 +95,7 @@ def pcca(model: Model, samples: Samples, n_states: int | None = None) -> States:
         n_states: by default, as many as there are eigenvalues above the widest spectral gap.
 
     Warns:
-        FitWarning: if there is no clear gap to choose by, or a state is nowhere the likeliest.
+        FitWarning: if there is no clear gap to choose by, or the states are not metastable.
     """
     checked_problem(model, samples, symmetric=True)
     n = eigenfunction_count(model, n_states, "n_states")
@@ -125,8 +126,7 @@ def pcca(model: Model, samples: Samples, n_states: int | None = None) -> States:
     rates = np.linalg.solve(shifted, np.vstack([np.zeros(n), form @ shifted[1:]]))
 
     order = np.argsort(-populations, kind="stable")
-    raise_doubts(_doubts(model, n, gap if n_states is None else np.inf, owned))
-    return States(
+    result = States(
         jnp.asarray(shifted[0, order]),
         jnp.asarray(rates[np.ix_(order, order)]),
         crispness(transform),
@@ -135,6 +135,8 @@ def pcca(model: Model, samples: Samples, n_states: int | None = None) -> States:
         jnp.asarray(coefficients[:, order]),
         jnp.asarray(offsets[order]),
     )
+    raise_doubts(_doubts(result, gap if n_states is None else np.inf, owned))
+    return result
 
 
 def _widest_gap(model: Model) -> tuple[int, float]:
@@ -172,19 +174,26 @@ def _cloud(model: Model, samples: Samples, vectors: Float[np.ndarray, "r k"]) ->
     return mean, white, np.column_stack([np.ones(len(rows)), rows]), np.concatenate(shares)
 
 
-def _doubts(model: Model, n: int, gap: float, owned: Float[np.ndarray, "n"]) -> Iterator[str]:
+def _doubts(states: States, gap: float, owned: Float[np.ndarray, "n"]) -> Iterator[str]:
+    n, rank = states.n_states, states._model.ranks[-1]
     if gap < _CLEAR_GAP:
         yield (
             f"The spectrum has no clear gap: neighbouring timescales differ by a factor of at most "
             f"{gap:.2f}, so {n} states is a weak suggestion. Pass `n_states`."
         )
-    elif gap < _UNRIVALLED_GAP and model.ranks[-1] <= _MOST_SUGGESTED:
+    elif gap < _UNRIVALLED_GAP and rank <= _MOST_SUGGESTED:
         yield (
-            f"The model has only {model.ranks[-1]} eigenvalues, and a wider gap may follow them, "
+            f"The model has only {rank} eigenvalues, and a wider gap may follow them, "
             f"so {n} states is a weak suggestion. Pass `n_states`, or fit more eigenvalues."
         )
     if not owned.all():
         yield (
             f"Only {np.count_nonzero(owned)} of the {n} states are the likeliest at any sample, so "
             "the rest are not metastable. Lower `n_states`."
+        )
+    elif n * states.crispness - 1 < _BLURRED * (n - 1) or np.diag(states.rates).max() >= 0:
+        yield (
+            f"The {n} states overlap so much (crispness {states.crispness:.2f}) that they are not "
+            "metastable, and `rates` are no jump rates. Try another `n_states`; the system may "
+            "have no metastable states."
         )
