@@ -17,13 +17,16 @@ from .._fitting.galerkin import project
 from .._fitting.model import Model, combined_cores
 from .._fitting.problem import Problem
 from .._fitting.solvers.sweeps.kernels import HELD_OUT, N_FOLDS, TRAINING
+from .._fitting.solvers.sweeps.solver import FEWEST_SAMPLES
 from .._fitting.validation import Forms, Score, cross_validated, ritz
 from .._tensor.arrays import threads_for
 from .messages import in_flags, recorded_warnings, say, warn
 
-_SIZES = (5, 7, 9, 13, 17, 25, 33, 49, 65)
-_FEWEST_SAMPLES = 100
-_GAIN = 0.02  # A larger basis must lengthen the held-out timescales by this much each, on average.
+SIZES = (5, 7, 9, 13, 17, 25, 33, 49, 65)
+GAIN = 0.02  # A larger basis must lengthen the held-out timescales by this much each, on average.
+
+
+FitWith = Callable[[int, Model | None], Model]  # From a size, and the model of the size before.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,23 +65,23 @@ def trainable(default: TensorBasis) -> TensorBasis:
 
 
 def chosen_fit(
-    fit_with: Callable[[int], Model], start: int, stream: HostStream, n: int
-) -> tuple[int, Model, list[dict[str, Any]]]:
+    fit_with: FitWith, start: int, stream: HostStream, n: int
+) -> tuple[Model, list[dict[str, Any]]]:
     """From `start` functions a mode upwards, while held-out timescales grow beyond their noise.
 
     By the variational principle longer is better. Also gives a record of each size that was tried.
     """
-    if stream.effective_size < _FEWEST_SAMPLES:
+    if stream.effective_size < FEWEST_SAMPLES:
         warn(
             "There are too few samples to choose a basis on held-out ones, so a small one is used."
         )
-        return start, fit_with(start), []
+        return fit_with(start, None), []
     say("Choosing the functions for each coordinate, on held-out samples:")
-    best = _tried(fit_with, start, stream)
+    best = _tried(fit_with, start, None, stream)
     records = [_record(best, n, None)]
-    for size in (size for size in _SIZES if size > start):
+    for size in (size for size in SIZES if size > start):
         try:
-            trial = _tried(fit_with, size, stream)
+            trial = _tried(fit_with, size, best.model, stream)
         except CheckpointError:
             raise
         except ValueError as error:  # Too large for the memory or the precision.
@@ -86,19 +89,19 @@ def chosen_fit(
             break
         new, old = _scores(trial, best, n)
         records.append(_record(trial, n, (new.value - old.value) / (n - 1)))
-        if not new.beats(old, _GAIN * (n - 1), errors=1):
+        if not new.beats(old, GAIN * (n - 1), errors=1):
             break
         best = trial
     else:
         warn(f"Even {best.size} functions a coordinate still gained. Try a higher --basis-size.")
     for text in best.warnings:
         warn(text)
-    return best.size, best.model, records
+    return best.model, records
 
 
-def _tried(fit_with: Callable[[int], Model], size: int, stream: HostStream) -> _Trial:
+def _tried(fit_with: FitWith, size: int, smaller: Model | None, stream: HostStream) -> _Trial:
     with recorded_warnings(shown=False) as warnings:
-        model = fit_with(size)
+        model = fit_with(size, smaller)
     problem = Problem(bind(model.basis, model.dim), stream).symmetric()
     cores = combined_cores(model, None)
     moments = [

@@ -46,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
         try:
             found = analyse(options, fitted.model, inputs, pool, devices)
         except ValueError as error:
-            raise ValueError(f"{error} The fit is kept, and the next command reuses it.") from error
+            raise ValueError(f"{error} The fit's checkpoint is kept.") from error
         say(f"\n{found}\n")
         _write_results(folder, fitted, found, inputs, devices)
         with devices.together():

@@ -25,8 +25,9 @@ from .._fitting.solvers.base import Solver
 from .._fitting.solvers.dense_svd import DenseSVD
 from .._fitting.solvers.global_svd import GlobalSVD
 from .._fitting.solvers.sweeps.solver import Sweeps
-from .._learning.learn import learn
+from .._learning.learn import Learned, learn
 from . import user_code
+from .angles import SlowFunctionSweeps, are_many_angles, chosen_size
 from .arguments import given
 from .choice import chosen_fit, description, resized, trainable
 from .inputs import Inputs
@@ -92,43 +93,81 @@ class Job:
         return open_checkpoint(folder, self.problem, self.settings)
 
     def run(self, checkpoint: Checkpoint) -> Fitted:
-        options, samples, devices = self.options, self.problem.samples, checkpoint.devices
-        common: dict[str, Any] = {"batch_size": options.batch_size, "mesh": self.mesh}
-
-        def fit_with(size: int) -> Model:
-            folder = checkpoint.folder / f"size-{size}"
-            return fit(resized(self.basis, size), samples, self.solver, checkpoint=folder, **common)
-
-        size = None if options.basis else max(self.problem.basis.sizes)
-        records, history = [], None
-        folder = checkpoint.folder / "fit"
+        options, devices = self.options, checkpoint.devices
+        records, history, solver = [], None, self.solver
         if options.learn:
-            solver = None if isinstance(self.solver, Automatic) else self.solver
-            common |= {"n_eigen": options.n_eigen, "key": jax.random.key(options.seed)}
-            learned = learn(
-                self.basis, samples, solver, steps=options.learn, checkpoint=folder, **common
-            )
+            learned = self._learned(checkpoint.folder / "learn")
             model, history = learned.model, learned.history
             say(f"Learning was best on held-out samples at step {history.best_step}.")
-        elif size is None or options.basis_size:
-            model = fit(self.basis, samples, self.solver, checkpoint=folder, **common)
+        elif options.basis:
+            model = self._fit(self.basis, solver, checkpoint.folder / "fit")
         else:
             with Progress(None if devices.is_first else False) as bar:
+                samples = self.problem.samples
                 stream = HostStream(samples, options.batch_size, devices, bar, checkpoint)
-                size, model, records = chosen_fit(fit_with, size, stream, options.n_eigen)
+                model, solver, records = self._default(stream, checkpoint.folder)
+        size = None if options.basis else max(model.train.shape)
 
-        basis, solver = description(model.basis, model.train.shape), describe(self.solver)
-        if isinstance(self.solver, Automatic):
-            solver = "Sweeps" if model.report else "GlobalSVD"
-            solver += ", with ranks chosen on held-out samples"
-        say(f"Basis: {basis}\nSolver: {solver}\nRanks: {' '.join(map(str, model.ranks))}")
+        basis, method = description(model.basis, model.train.shape), _in_words(solver, model)
+        say(f"Basis: {basis}\nSolver: {method}\nRanks: {' '.join(map(str, model.ranks))}")
         chosen: dict[str, Any] = {
             "basis": basis,
             "basis_size": size,
-            "solver": solver,
+            "solver": method,
             "tried": records,
         }
         if history is not None:
             curves = ("steps", "training", "held_out", "best_step")
             chosen["learning"] = {name: getattr(history, name) for name in curves}
         return Fitted(model, chosen, history)
+
+    def _fit(self, basis: TensorBasis, solver: Solver, folder: Path) -> Model:
+        options: dict[str, Any] = {
+            "batch_size": self.options.batch_size,
+            "mesh": self.mesh,
+            "checkpoint": folder,
+        }
+        return fit(basis, self.problem.samples, solver, **options)
+
+    def _learned(self, folder: Path) -> Learned:
+        return learn(
+            self.basis,
+            self.problem.samples,
+            None if isinstance(self.solver, Automatic) else self.solver,
+            n_eigen=self.options.n_eigen,
+            key=jax.random.key(self.options.seed),
+            steps=self.options.learn,
+            batch_size=self.options.batch_size,
+            mesh=self.mesh,
+            checkpoint=folder,
+        )
+
+    def _default(self, stream: HostStream, folder: Path) -> tuple[Model, Solver, list[Any]]:
+        """A fit on the default basis, at the given size or the best on held-out samples."""
+        n, size, solver, records = self.options.n_eigen, self.options.basis_size, self.solver, []
+        if isinstance(solver, Automatic) and are_many_angles(self.basis, stream):
+            if size is None:
+                size, records = chosen_size(self.basis, stream)
+            basis = resized(self.basis, size)
+            solver = SlowFunctionSweeps(n, basis.modes)
+            say("Sweeping. With many angles this takes minutes on a CPU.")
+            return self._fit(basis, solver, folder / f"angles-{n}"), solver, records
+        if size is not None:
+            return self._fit(self.basis, solver, folder / "fit"), solver, records
+
+        def fit_with(size: int, smaller: Model | None) -> Model:
+            # Where a global SVD failed on a smaller basis, it need not be tried again.
+            swept = isinstance(solver, Automatic) and smaller and smaller.report
+            own = Automatic(max(n, Automatic().n_eigen), most_functions=0) if swept else solver
+            return self._fit(resized(self.basis, size), own, folder / f"size-{size}")
+
+        model, records = chosen_fit(fit_with, max(self.problem.basis.sizes), stream, n)
+        return model, solver, records
+
+
+def _in_words(solver: Solver, model: Model) -> str:
+    if isinstance(solver, SlowFunctionSweeps):
+        return "Sweeps on each angle's slowest functions, with ranks chosen on held-out samples"
+    if isinstance(solver, Automatic):
+        return f"{'Sweeps' if model.report else 'GlobalSVD'}, with ranks chosen on held-out samples"
+    return describe(solver)
