@@ -29,7 +29,7 @@ ENVIRONMENT = {
 
 
 def data():
-    """1,003 weighted samples of a double well coupled to a second coordinate, as two trajectories."""
+    """1,003 weighted samples of a double well coupled to a second coordinate, in two runs."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1003, 2))
     log_weights = x[:, 0] ** 2 / 2 - (x[:, 0] ** 2 - 1) ** 2 + np.sin(x[:, 0] * x[:, 1])

@@ -25,7 +25,7 @@ from .._fitting.solvers.sweeps.kernels import N_FOLDS
 from .._fitting.solvers.sweeps.solver import FEWEST_SAMPLES, Sweeps
 from .._fitting.validation import Forms, Score, cross_validated, ritz
 from .._tensor.arrays import Array, compiled, working_dtype
-from .choice import GAIN, SIZES, resized
+from .choice import GAIN, resized, sizes_from
 from .messages import say
 
 _MANY = 7
@@ -69,7 +69,7 @@ def chosen_size(default: TensorBasis, stream: HostStream) -> tuple[int, list[dic
     """Upwards, while the held-out timescale of each angle alone grows on average."""
     say("Choosing the functions for each angle alone, on held-out samples:")
     best, shifts, records = None, [], []
-    for size in SIZES:
+    for size in sizes_from(5):
         problem = Problem(bind(resized(default, size), stream.samples.dim), stream).symmetric()
         folds = enumerate(contiguous_folds(problem, N_FOLDS), 1)
         sums = np.array([_own_forms(fold, f"size {size}, fold {k}") for k, fold in folds])

@@ -22,7 +22,7 @@ from .._fitting.validation import Forms, Score, cross_validated, ritz
 from .._tensor.arrays import threads_for
 from .messages import in_flags, recorded_warnings, say, warn
 
-SIZES = (5, 7, 9, 13, 17, 25, 33, 49, 65)
+_LARGEST = 70
 GAIN = 0.02  # A larger basis must lengthen the held-out timescales by this much each, on average.
 
 
@@ -35,6 +35,12 @@ class _Trial:
     model: Model
     warnings: list[str]
     forms: Forms  # Of the model's features, on each fold.
+
+
+def sizes_from(start: int) -> list[int]:
+    """A step adds two harmonics at least: under a symmetry, every other one gains nothing."""
+    larger = max(start + 4, int(1.35 * start) | 1)
+    return [start, *(sizes_from(larger) if larger <= _LARGEST else ())]
 
 
 def resized(default: TensorBasis, size: int) -> TensorBasis:
@@ -79,7 +85,7 @@ def chosen_fit(
     say("Choosing the functions for each coordinate, on held-out samples:")
     best = _tried(fit_with, start, None, stream)
     records = [_record(best, n, None)]
-    for size in (size for size in SIZES if size > start):
+    for size in sizes_from(start)[1:]:
         try:
             trial = _tried(fit_with, size, best.model, stream)
         except CheckpointError:

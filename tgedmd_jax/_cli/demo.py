@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> None:
     system = systems.LemonSlice(3)
     print("Simulating the Lemon Slice: four wells on a ring, in 3 dimensions.", flush=True)
     trajectories = systems.simulate(
-        system, jax.random.key(0), 300, n_trajectories=64, stride=100, burn_in=100, x0=[1, 0, 0]
+        system, jax.random.key(0), 300, n_trajectories=64, stride=100, burn_in=100, x0=np.eye(3)[0]
     )
     samples = system.samples(trajectories)
     plane = Gaussians(np.linspace(-1.4, 1.4, 11), 0.28, constant=True)

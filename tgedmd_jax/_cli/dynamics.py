@@ -86,10 +86,10 @@ def _noise(name: str, words: Sequence[str], own: Trajectories) -> Any:
     if len(words) == 1 and (is_array_file(words[0]) or os.path.isfile(words[0])):
         source = Source.read(words[0])
         if np.prod(source.shape) == 1:
-            return np.reshape(source.select() if source.shape else source.content, ())
+            return np.asarray(source.select() if source.shape else source.content).item()
         if source.shape in ((dim, 1), (1, dim)) and not is_array_file(words[0]):
             return source.select().ravel()
-        if len(source.shape) < 3 and source.shape[0] == dim:
+        if len(source.shape) < 3 and source.shape[:1] == (dim,):
             return source.select()
     arrays = _per_sample(name, words, own)
     if all(array.ndim == 3 for array in arrays):

@@ -64,7 +64,7 @@ def _telling_coordinates(model: Model, samples: Samples, n: int) -> list[int]:
     if samples.dim <= 2:
         return list(range(samples.dim))
     few = samples[:: -(-len(samples) // 5000)]
-    values = np.asarray(model.eigenfunctions(few, n))[:, 1:].real / np.arange(1, n)
+    values = np.real(np.asarray(model.eigenfunctions(few, n)))[:, 1:] / np.arange(1, n)
     weights, explained = np.asarray(few.weights), []
     for column in np.asarray(few.x, float).T:
         bins = np.digitize(column, np.linspace(column.min(), column.max(), _BINS + 1)[1:-1])
