@@ -244,3 +244,16 @@ def test_many_angles_get_a_long_series_and_the_exact_timescale():
     assert summary["timescales"][0] == pytest.approx(1 / rate, rel=0.15)
     assert summary["chosen"]["basis_size"] >= 7 and summary["sweeps"]["converged"]
     assert tg.load("run/model.npz").train.shape == (summary["chosen"]["basis_size"],) * 7
+
+
+def test_sums_over_angles_catch_a_process_that_is_spread_over_all():
+    """Nearly Gaussian angles: the collective coordinate has the variance 0.1, so t₁ = 2·0.1/a."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 7))
+    x = 0.03**0.5 * (x - x.mean(axis=1, keepdims=True)) + (0.1 / 7) ** 0.5 * rng.normal(
+        size=(5000, 1)
+    )
+    np.save("angles.npy", x)
+    summary = run("fit angles.npy --periodic --covariance 2 --n-eigen 2 --basis-size 5 --out run")
+    assert summary["timescales"][0] == pytest.approx(0.1, rel=0.07)
+    assert summary["sweeps"]["held_out_timescales"][0] == pytest.approx(0.1, rel=0.15)

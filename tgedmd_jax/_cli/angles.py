@@ -24,7 +24,8 @@ from .._fitting.solvers.base import Solver, Subspace
 from .._fitting.solvers.sweeps.kernels import N_FOLDS
 from .._fitting.solvers.sweeps.solver import FEWEST_SAMPLES, Sweeps
 from .._fitting.validation import Forms, Score, cross_validated, ritz
-from .._tensor.arrays import Array, compiled, working_dtype
+from .._tensor.arrays import Array, compiled, epsilon, working_dtype
+from .additive import supplemented
 from .choice import GAIN, resized, sizes_from
 from .messages import say
 
@@ -56,7 +57,11 @@ def _own_forms(problem: Problem, label: str) -> Float[np.ndarray, "p 2 n n"]:
     """The mass and the energy of each mode's functions alone."""
     shared = (problem.basis, problem.samples._dynamics)
     job = Pass(label, _kernel, shared, problem.points_width, dynamics=True)
-    return np.array(problem.reduce(job)[0], float)
+    sums = np.array(problem.reduce(job)[0], float)
+    # On a narrow angle some series vanish but for rounding, which must not make them look slow.
+    waves = np.arange(1, sums.shape[-1])
+    sums[:, 1, waves, waves] += 30 * epsilon() * sums[:, 1].max(axis=(1, 2))[:, None]
+    return sums
 
 
 def _shift(forms: Forms) -> float:
@@ -109,9 +114,13 @@ class SlowFunctionSweeps(Solver):
         mixtures = []
         for each in _own_forms(problem.symmetric(), "each angle"):
             forms = Forms(*each)
-            mixtures.append(ritz(forms, _shift(forms))[1][:, :_KEPT].astype(working_dtype()))
+            slow = ritz(forms, _shift(forms))[1][:, :_KEPT]
+            slow[:, 0] = np.eye(len(slow))[0]  # The series's own constant.
+            norms = np.sqrt(forms.of(slow).mass.diagonal().clip(1e-30))
+            mixtures.append((slow / norms).astype(working_dtype()))
         modes = [_Mixed(*pair) for pair in zip(self.modes, mixtures, strict=True)]
         mixed = dataclasses.replace(problem, basis=bind(TensorBasis(modes), problem.basis.dim))
         subspace = Sweeps(self.n_eigen, 2 * max(4, self.n_eigen))._subspace(mixed)
+        subspace = supplemented(mixed.symmetric(), subspace)
         cores = [mixture @ core for mixture, core in zip(mixtures, subspace.cores, strict=True)]
         return subspace._replace(cores=cores)

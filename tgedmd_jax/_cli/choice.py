@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._data.basis import TensorBasis
@@ -64,7 +65,7 @@ def trainable(default: TensorBasis) -> TensorBasis:
     def like(mode: Any) -> Any:
         if not (isinstance(mode, Fourier) and math.isclose(mode.period, 2 * math.pi, rel_tol=1e-5)):
             return mode
-        centers = np.linspace(-math.pi, math.pi, 2 * mode.order, endpoint=False)
+        centers = jnp.linspace(-math.pi, math.pi, 2 * mode.order, endpoint=False)
         return PeriodicGaussians(centers, (centers[1] - centers[0]) / 2, constant=True)
 
     return TensorBasis([like(mode) for mode in default.modes])

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import plot, systems
@@ -40,7 +41,7 @@ def run(options: argparse.Namespace) -> None:
         system, jax.random.key(0), 300, n_trajectories=64, stride=100, burn_in=100, x0=np.eye(3)[0]
     )
     samples = system.samples(trajectories)
-    plane = Gaussians(np.linspace(-1.4, 1.4, 11), 0.28, constant=True)
+    plane = Gaussians(jnp.linspace(-1.4, 1.4, 11), jnp.array(0.28), constant=True)
     basis = TensorBasis([plane, plane, Monomials(1)])
     print(f"Fitting {len(samples):,} samples.", flush=True)
     model = fit(basis, samples, GlobalSVD(tol=3e-4))
