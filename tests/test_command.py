@@ -164,6 +164,7 @@ def test_forms_of_the_noise(flags, expected):
         ("x.npy --sigma 1 --top a.pdb", "--top is for molecular"),
         ("COLVAR --sigma 1 --columns psi", "Did you mean 'phi'"),
         ("COLVAR --sigma 1", "Pass --columns"),
+        ("counted.txt --sigma 1", "Pass --columns"),
         ("COLVAR --sigma 1 --bias metad.bias", "--bias needs --kT"),
         ("x.npy --sigma 1 --solver sweeps --tol 1e-3", "no tolerance"),
         ("x.npy --sigma 1 --lag 500", "longer than every trajectory"),
@@ -178,6 +179,7 @@ def test_forms_of_the_noise(flags, expected):
 def test_a_mistake_gets_one_message_and_leaves_nothing(line, words, capsys):
     np.save("nan.npy", np.where(np.arange(18).reshape(9, 2) == 7, np.nan, 1))
     np.save("wide.npy", X.T)
+    np.savetxt("counted.txt", np.c_[np.arange(500), X])
     assert main(["fit", *line.split(), "--out", "run"]) == 1
     (message,) = capsys.readouterr().err.splitlines()
     assert message.startswith("tgedmd: error: ") and words in message

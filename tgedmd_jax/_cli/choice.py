@@ -91,14 +91,14 @@ def chosen_fit(
             trial = _tried(fit_with, size, best.model, stream)
         except CheckpointError:
             raise
-        except ValueError as error:  # Too large for the memory or the precision.
-            say(f"  {size:>2}  cannot be fitted. {in_flags(error)}")
+        except ValueError as error:  # Too large for the time, the memory or the precision.
+            say(f"  {size:>2}  is left out. {in_flags(error)}")
             break
         new, old = _scores(trial, best, n)
         records.append(_record(trial, n, (new.value - old.value) / (n - 1)))
+        best = trial if new.beats(old, GAIN * (n - 1)) else best
         if not new.beats(old, GAIN * (n - 1), errors=1):
             break
-        best = trial
     else:
         warn(f"Even {best.size} functions a coordinate still gained. Try a higher --basis-size.")
     for text in best.warnings:

@@ -19,6 +19,8 @@ from .messages import warn
 from .molecular import is_molecular, read_torsions
 from .sources import Source, expanded
 
+_BIAS = re.compile(r"\.r?bias$")  # As PLUMED names them.
+
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
@@ -57,7 +59,7 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
     x = [source.select(columns) for source, columns in zip(sources, chosen, strict=True)]
     dynamics = read_dynamics(options, Trajectories(own, x, sources, share, len(files), rows))
     first, columns = sources[0], chosen[0]
-    biases = [name for name in first.names if re.search(r"\.r?bias$", name)]
+    biases = [name for name in first.names if _BIAS.search(name)]
     if biases and not given(options, "bias", "weights", "log_weights"):
         warn(
             f"{first.name} has the column(s) {', '.join(biases)}, but the samples are not "
@@ -87,12 +89,21 @@ def _coordinates(options: argparse.Namespace, source: Source) -> list[int]:
         )
     others = columns_in_use(options, source) | set(clock_columns(source.names))
     columns = [k for k in range(len(source.names)) if k not in others]
-    if not columns or any(re.search(r"\.r?bias$", source.names[k]) for k in columns):
+    has_bias = any(_BIAS.search(source.names[k]) for k in columns)
+    if not columns or has_bias or (len(columns) > 1 and columns[0] == 0 and _counts_rows(source)):
         raise ValueError(
             f"It is not clear which columns of {source.name} are coordinates. Pass --columns with "
             f"some of: {' '.join(source.names[:40])}."
         )
     return columns
+
+
+def _counts_rows(source: Source) -> bool:
+    """Whether a table's first column rises in even steps, as an index or a clock without a name."""
+    if not isinstance(source.content, Table) or source.shape[0] < 10:
+        return False
+    steps = np.diff(source.content.values[:1000, 0])
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
 
 
 def _matched(sources: Sequence[Source], chosen: Sequence[list[int]]) -> list[list[int]]:

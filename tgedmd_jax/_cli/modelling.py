@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import inspect
+import math
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,8 @@ from .arguments import given
 from .choice import chosen_fit, description, resized, trainable
 from .inputs import Inputs
 from .messages import say
+
+_LARGEST_SVD = 3000  # Of a basis that is only being tried.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,6 +159,8 @@ class Job:
             return self._fit(self.basis, solver, folder / "fit"), solver, records
 
         def fit_with(size: int, smaller: Model | None) -> Model:
+            if smaller and isinstance(solver, GlobalSVD | DenseSVD):
+                _require_quick(smaller, size, solver.max_rank)
             # Where a global SVD failed on a smaller basis, it need not be tried again.
             swept = isinstance(solver, Automatic) and smaller and smaller.report
             own = Automatic(max(n, Automatic().n_eigen), most_functions=0) if swept else solver
@@ -163,6 +168,14 @@ class Job:
 
         model, records = chosen_fit(fit_with, max(self.problem.basis.sizes), stream, n)
         return model, solver, records
+
+
+def _require_quick(smaller: Model, size: int, max_rank: int | None) -> None:
+    """Under a fixed tolerance, ranks grow about as the product of the sizes."""
+    growth = size / max(smaller.train.shape)
+    ranks = [rank * growth**k for k, rank in enumerate(smaller.ranks[:-1], 1)]
+    if size * min(max(ranks, default=1), max_rank or math.inf) > _LARGEST_SVD:
+        raise ValueError(f"Its SVD would take long. To try it, pass --basis-size {size}.")
 
 
 def _in_words(solver: Solver, model: Model) -> str:
