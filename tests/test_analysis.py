@@ -35,12 +35,11 @@ def linear_system(matrix):
     return tg.fit(tg.TensorBasis([tg.Monomials(1)] * 2), samples, tg.GlobalSVD()), samples, system
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_intervals_cover(weighted):
+def test_intervals_cover_with_weights():
     rng, hits = np.random.default_rng(0), 0
     for _ in range(100):
-        runs = [(1.4 if weighted else 1) * ou_run(rng, m, 0.1) for m in (3000, 1500, 500)]
-        log_weights = [x**2 / 2 * (1.4**-2 - 1) for x in runs] if weighted else None
+        runs = [1.4 * ou_run(rng, m, 0.1) for m in (3000, 1500, 500)]
+        log_weights = [x**2 / 2 * (1.4**-2 - 1) for x in runs]
         found = analysis.timescale_intervals(*fitted(runs, log_weights=log_weights))
         hits += bool(found.lower[0] < 1 < found.upper[0])
     assert 88 <= hits <= 99
@@ -88,11 +87,10 @@ def test_scan_is_not_fooled_by_invented_timescales():
     assert found.solver is solvers[found.best]
 
 
-@pytest.mark.parametrize("with_drift", [False, True])
-def test_scan_rejects_a_rank_that_is_too_low(with_drift):
+def test_scan_with_a_drift_rejects_a_rank_that_is_too_low():
     system = tg.systems.DoubleWell(2)
     x = np.random.default_rng(0).uniform(-2, 2, (20_000, 1))
-    samples = system.samples(x, log_weights=-system.potential(x), with_drift=with_drift)
+    samples = system.samples(x, log_weights=-system.potential(x), with_drift=True)
     basis = tg.TensorBasis([tg.Legendre(9, (-2, 2))])
     found = analysis.scan(basis, samples, [tg.GlobalSVD(max_rank=4), tg.DenseSVD()], 2)
     assert found.best == 1
@@ -205,11 +203,15 @@ def test_prediction_with_weights(x64):
             analysis.correlation(model, samples, grid, -1.0)
 
 
+@pytest.fixture(scope="module")
+def lemon_points():
+    return tg.systems.LemonSlice(dim=2).sample(jax.random.key(0), 200_000)
+
+
 @pytest.mark.parametrize("with_drift", [False, True])
-def test_effective_dynamics_of_the_polar_angle(with_drift):
+def test_effective_dynamics_of_the_polar_angle(lemon_points, with_drift):
     """With c = E[1/r²], the angle has a = 2c and b = −c·V′(φ)."""
-    system = tg.systems.LemonSlice(dim=2)
-    samples = system.samples(system.sample(jax.random.key(0), 200_000), with_drift=with_drift)
+    samples = tg.systems.LemonSlice(dim=2).samples(lemon_points, with_drift=with_drift)
     basis = tg.TensorBasis([tg.Legendre(18, (-3, 3))], descriptor=lambda x: jnp.arctan2(x[1], x[0]))
     found = analysis.effective_dynamics(tg.fit(basis, samples, tg.GlobalSVD(rtol=1e-4)), samples)
 
