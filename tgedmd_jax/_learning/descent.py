@@ -78,7 +78,7 @@ class Descent:
             batch = self._minibatch(step)
 
             def loss(parameters: Any, batch: Problem = batch) -> jax.Array:
-                return loss_on(dataclasses.replace(batch, basis=self._bound(parameters)), anchor)[0]
+                return loss_on(dataclasses.replace(batch, basis=self._bound(parameters)), anchor)
 
             slope = jax.value_and_grad(loss)(parameters)
             *new, finite = self._update(parameters, state, slope, caution, (batch.samples, anchor))

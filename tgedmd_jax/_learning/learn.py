@@ -32,9 +32,11 @@ from .._tensor.arrays import is_traced
 from .descent import Descent
 from .objective import Anchor, anchor_of, loss_on
 from .parameters import default_optimizer, split
+from .roughness import roughness
 
 _FOLDS = 4  # One of them is held out.
-_GAIN = 1e-3  # A fit must lower the held-out loss by this much to restart the wait.
+_MOST_FUNCTIONS = 200  # Beyond that, `Sweeps` is the cheaper solver to repeat, and overfits less.
+_GAIN = 1e-3  # The last `patience` fits must lower the held-out loss by this much in all.
 
 
 class History(eqx.Module):
@@ -43,7 +45,7 @@ class History(eqx.Module):
     Attributes:
         steps: how many gradient steps came before the fit.
         training: on the samples that the steps and the fit saw.
-        held_out: on the others, plus one standard error, which counts against rough functions.
+        held_out: on the others, plus a penalty on functions that step between samples.
         best_step: where `held_out` is lowest. That basis is the one returned.
     """
 
@@ -108,7 +110,7 @@ def learn(
     n_eigen, steps = whole_number("n_eigen", n_eigen, 2), whole_number("steps", steps, 0)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 2 * n_eigen)
     plan = _Plan(
-        Automatic(n_eigen) if solver is None else checked_solver(solver),
+        Automatic(n_eigen, _MOST_FUNCTIONS) if solver is None else checked_solver(solver),
         n_eigen,
         steps,
         whole_number("refit_every", refit_every, 1),
@@ -136,7 +138,9 @@ def learn(
         run = _trained(parameters, descent, held_out, plan, bar, journal)
         basis = eqx.combine(run.best, rest)
         stream = HostStream(samples, None, devices, bar, journal)
-        model, doubts = tgedmd(basis, Problem(bind(basis, samples.dim), stream), plan.solver)
+        # A higher rank than the held-out samples saw would be unchecked.
+        final = solver or Automatic(n_eigen, _MOST_FUNCTIONS, int(run.best_row[3]))
+        model, doubts = tgedmd(basis, Problem(bind(basis, samples.dim), stream), final)
     history = History(run.curves[:, 0].astype(int), run.curves[:, 1], run.curves[:, 2])
     raise_doubts([*doubts, *model_doubts(model, stream.effective_size), *_doubts(run, model)])
     return Learned(basis, model, history)
@@ -163,10 +167,17 @@ class _Run(NamedTuple):
     parameters: Any
     state: Any  # The optimiser's.
     best: Any
-    curves: Float[np.ndarray, "fits 3"]  # The columns of `History`.
+    curves: Float[np.ndarray, "fits 4"]  # The columns of `History`, and the last rank.
     step: int = 0
-    stale: int = 0
     setbacks: int = 0
+
+    @property
+    def best_row(self) -> Float[np.ndarray, "4"]:
+        return self.curves[np.argmin(self.curves[:, 2])]
+
+    def has_stalled(self, plan: _Plan) -> bool:
+        earlier = self.curves[:, 0] <= self.step - plan.patience * plan.refit_every
+        return self.curves[earlier, 2].min(initial=np.inf) < self.best_row[2] + _GAIN
 
 
 def _trained(
@@ -180,13 +191,13 @@ def _trained(
     def fitted(parameters: Any) -> tuple[Anchor, list[float]]:
         return _fitted(eqx.combine(parameters, descent.rest), descent.training, held_out, plan)
 
-    run = _Run(start, descent.optimizer.init(start), start, np.empty((0, 3)))
+    run = _Run(start, descent.optimizer.init(start), start, np.empty((0, 4)))
     if journal and (record := journal.load("learning")):
         run = jax.tree.unflatten(jax.tree.structure(run), record)
     anchor, losses = fitted(run.parameters)
     if run.step == 0:
         run = run._replace(curves=np.array([[0, *losses]]))
-    while run.step < plan.steps and run.stale < plan.patience:
+    while run.step < plan.steps and not run.has_stalled(plan):
         bar.show("learning", int(run.step), plan.steps)
         numbers = range(run.step, min(plan.steps, run.step + plan.refit_every))
         try:
@@ -195,13 +206,11 @@ def _trained(
             anchor, losses = fitted(moved)
         except DegenerateError:
             anchor, state = fitted(run.best)[0], descent.optimizer.init(run.best)
-            counts = (numbers.stop, run.stale + 1, run.setbacks + 1)
-            run = _Run(run.best, state, run.best, run.curves, *counts)
+            run = _Run(run.best, state, run.best, run.curves, numbers.stop, run.setbacks + 1)
         else:
-            gain = run.curves[:, 2].min() - losses[1]
+            best = moved if losses[1] < run.best_row[2] else run.best
             curves = np.vstack([run.curves, [numbers.stop, *losses]])
-            counts = (numbers.stop, 0 if gain > _GAIN else run.stale + 1, run.setbacks)
-            run = _Run(moved, state, moved if gain > 0 else run.best, curves, *counts)
+            run = _Run(moved, state, best, curves, numbers.stop, run.setbacks)
         if journal:
             journal.store("learning", jax.tree.leaves(run))
     return run
@@ -210,7 +219,7 @@ def _trained(
 def _fitted(
     basis: TensorBasis, training: Problem, held_out: Problem, plan: _Plan
 ) -> tuple[Anchor, list[float]]:
-    """The slow functions of this basis, and their losses on both parts of the samples."""
+    """The slow functions of this basis, and its row of `_Run.curves` without the step."""
     bound = bind(basis, training.basis.dim)
     parts = [dataclasses.replace(part, basis=bound) for part in (training, held_out)]
     model, _ = tgedmd(basis, parts[0], plan.solver)
@@ -220,12 +229,13 @@ def _fitted(
             "this basis. Lower it, keep more, or add functions."
         )
     anchor = anchor_of(model, plan.n_eigen)
-    seen, unseen = (loss_on(part, anchor) for part in parts)
-    return anchor, [float(seen.value), float(np.nan_to_num(sum(unseen), nan=np.inf, posinf=np.inf))]
+    seen, unseen = (float(loss_on(part, anchor)) for part in parts)
+    unseen = unseen + roughness(parts[0], anchor) if np.isfinite(unseen) else np.inf
+    return anchor, [seen, unseen, model.ranks[-1]]
 
 
 def _doubts(run: _Run, model: Model) -> Iterator[str]:
-    step, training, held_out = run.curves[np.argmin(run.curves[:, 2])]
+    step, training, held_out, _ = run.best_row
     if run.setbacks and step == 0:
         yield (
             "Steps gave NaN or a degenerate basis, and none improved on the start, so the basis is "

@@ -18,7 +18,7 @@ from .._data.stream import Pass, TracedStream
 from .._fitting.galerkin import contraction_width, whitening
 from .._fitting.model import Model, as_real, combined_cores, problem_on, slowest
 from .._fitting.problem import Problem
-from .._tensor.arrays import Array, compiled, epsilon, full_precision, namespace, small
+from .._tensor.arrays import Array, compiled, epsilon, full_precision
 from .._tensor.blocks import padded_cores
 from .._tensor.spectral import symmetric_spectrum
 from .._tensor.train import with_least_ranks
@@ -30,12 +30,6 @@ class Anchor(NamedTuple):
     basis: BoundBasis
     cores: list[Array]
     recombine: Inexact[Array, "k n"]
-    sizes: Float[Array, "n"]  # |κ|, but the second's for the stationary one.
-
-
-class Loss(NamedTuple):
-    value: Float[jax.Array, ""]
-    error: Float[jax.Array, ""]  # Its standard error, if the samples were independent.
 
 
 @full_precision
@@ -43,10 +37,8 @@ def anchor_of(model: Model, n_eigen: int) -> Anchor:
     columns, recombine = as_real(slowest(model, n_eigen))
     cores = with_least_ranks(combined_cores(model, columns))
     *cores, last = padded_cores(cores)
-    sizes = abs(small(model.eigenvalues)[:n_eigen])
-    sizes = namespace(sizes).concatenate([sizes[1:2], sizes[1:]])
     cores.append(last[:, :, : len(recombine)])
-    return Anchor(bind(model.basis, model.dim), cores, recombine, sizes)
+    return Anchor(bind(model.basis, model.dim), cores, recombine)
 
 
 @compiled()
@@ -78,7 +70,7 @@ def _transported(overlaps: list[jax.Array], cores: Cores) -> list[jax.Array]:
 
 @compiled()
 def _products(shared: Any, batch: Batch, _: None) -> Any:
-    """⟨f, f⟩, ⟨f, Lf⟩, and ⟨Lf, Lf⟩ or else the squares of each sample's share of ⟨f, Lf⟩."""
+    """⟨f, f⟩ and ⟨f, Lf⟩, and ⟨Lf, Lf⟩ too if there is a drift."""
     (basis, cores), dynamics = shared
     points = basis.points(dynamics, batch)
     value, channels = derivatives(basis, cores, points)
@@ -88,27 +80,25 @@ def _products(shared: Any, batch: Batch, _: None) -> Any:
         image = channels[:, 0]
         return (mass, (value * weights).T @ image, (image * weights).T @ image), None
     fluxes = flux(points.covariance, channels) * (-0.5 * weights[:, :, None])
-    shares = jax.lax.stop_gradient((channels * fluxes).sum(axis=1))
-    return (mass, jnp.tensordot(channels, fluxes, ((0, 1), (0, 1))), (shares**2).sum(axis=0)), None
+    return (mass, jnp.tensordot(channels, fluxes, ((0, 1), (0, 1)))), None
 
 
 @compiled()
-def _rayleigh(mass: jax.Array, stiffness: jax.Array, squares: jax.Array) -> Loss:
+def _rayleigh(mass: jax.Array, stiffness: jax.Array) -> jax.Array:
     white = whitening(mass)
     rates = -symmetric_spectrum(white.T @ stiffness @ white)[0]
-    value = jnp.log(rates[1:] + rates[0] + 16 * epsilon() * rates[-1]).mean()
-    return Loss(value, jnp.sqrt(squares / stiffness.diagonal() ** 2)[1:].mean())
+    return jnp.log(rates[1:] + rates[0] + 16 * epsilon() * rates[-1]).mean()
 
 
 @compiled()
-def _residual(products: Any, recombine: jax.Array, sizes: jax.Array) -> Loss:
+def _residual(products: Any, recombine: jax.Array) -> jax.Array:
     mass, stiffness, images = (recombine.conj().T @ matrix @ recombine for matrix in products)
     inside = (stiffness.conj() * jnp.linalg.solve(mass, stiffness)).sum(axis=0)
-    relative = ((images.diagonal() - inside) / mass.diagonal()).real / sizes**2
-    return Loss(jnp.log(jnp.abs(relative).mean() + 64 * epsilon()) / 2, jnp.zeros(()))
+    squares = jnp.abs(images.diagonal() - inside) + 64 * epsilon() * jnp.abs(inside)
+    return jnp.log((squares / mass.diagonal().real).mean()) / 2
 
 
-def loss_on(problem: Problem, anchor: Anchor) -> Loss:
+def loss_on(problem: Problem, anchor: Anchor) -> Float[jax.Array, ""]:
     """Two passes over the samples, differentiable in `problem.basis`."""
     basis, stream = problem.basis, problem.stream
     width = contraction_width(problem, anchor.cores)
@@ -119,12 +109,12 @@ def loss_on(problem: Problem, anchor: Anchor) -> Loss:
     products = differentiable_total(stream, Pass("loss", _products, shared, width, dynamics=True))
     if problem.reversible:
         return _rayleigh(*products)
-    return _residual(products, anchor.recombine, anchor.sizes)
+    return _residual(products, anchor.recombine)
 
 
 @eqx.filter_jit
 def traced_loss(basis: BoundBasis, samples: Samples, anchor: Anchor) -> Float[jax.Array, ""]:
-    return loss_on(Problem(basis, TracedStream(samples)), anchor).value
+    return loss_on(Problem(basis, TracedStream(samples)), anchor)
 
 
 def variational_loss(
@@ -137,7 +127,7 @@ def variational_loss(
 
     For a reversible model it is the mean of log(λ_i + λ_0) over i ≥ 1, where λ = −κ are the
     Galerkin rates of those functions. No basis has rates below the exact ones. For a general model
-    it is the logarithm of the root mean square of ‖Lf − κf‖/(|κ|·‖f‖), which is zero only for
+    it is the logarithm of the root mean square of ‖Lf − κf‖/‖f‖, which vanishes only for
     eigenfunctions.
     """
     if not isinstance(model, Model):

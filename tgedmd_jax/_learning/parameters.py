@@ -14,6 +14,7 @@ from .._data.families import Bumps
 from .._tensor.arrays import working_dtype
 
 RATE = 0.05  # A step moves a parameter by about this share of its natural size.
+_BUMP_PACE = 3.0  # Centres and widths are few, and bear longer steps than a network's weights.
 
 
 def split(basis: TensorBasis, freeze: Callable[[TensorBasis], Any] | None) -> tuple[Any, Any]:
@@ -44,7 +45,7 @@ def _natural_sizes(parameters: Any, basis: TensorBasis) -> Any:
 
     def of(node: Any) -> Any:
         if is_bumps(node):
-            sizes = (float(np.mean(node.widths)), 1.0)
+            sizes = (_BUMP_PACE * float(np.mean(node.widths)), _BUMP_PACE)
             return eqx.tree_at(lambda bumps: (bumps.centers, bumps.log_widths), node, sizes)
         if not eqx.is_inexact_array(node):
             return 0.0

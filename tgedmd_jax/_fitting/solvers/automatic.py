@@ -15,7 +15,6 @@ from .global_svd import GlobalSVD
 from .sweeps.solver import FEWEST_SAMPLES, Sweeps
 
 MOST_RANK = 500
-MOST_FUNCTIONS = 10_000  # No truncation to `MOST_RANK` does justice to a larger product basis.
 _FOLDS = 5
 _SLACK = 0.01  # A higher rank is kept unless its held-out timescales are shorter by this much each.
 _AGREEMENT = 0.15  # How far held-out eigenvalues of the general estimator may be from their own.
@@ -25,11 +24,14 @@ class Automatic(Solver):
     """A global SVD whose last rank is cross-validated, or `Sweeps` where that would lose much."""
 
     n_eigen: int = eqx.field(static=True, default=6)
+    # The global SVD is not even tried on a larger product basis.
+    most_functions: int = eqx.field(static=True, default=10_000)
+    last_rank: int = eqx.field(static=True, default=MOST_RANK)  # The most that validation may keep.
 
     def _subspace(self, problem: Problem) -> Subspace:
         size, sizes = problem.host_stream("The default solver").effective_size, problem.basis.sizes
         can_sweep = size >= FEWEST_SAMPLES and sum(n > 1 for n in sizes) > 2
-        if can_sweep and math.prod(sizes) > MOST_FUNCTIONS:
+        if can_sweep and math.prod(sizes) > self.most_functions:
             return Sweeps(self.n_eigen)._subspace(problem)
         cap = int(min(MOST_RANK, max(16, self.n_eigen, size / 4)))
         subspace = GlobalSVD(rtol=max(1e-5, 30 * epsilon()), max_rank=cap)._subspace(problem)
@@ -47,7 +49,8 @@ class Automatic(Solver):
             for k, rows in enumerate(fold_rows(problem, _FOLDS))
         ]
         stacked = Moments(*(np.array(each, float) / _FOLDS for each in zip(*folds, strict=True)))
-        ranks = np.unique(np.geomspace(self.n_eigen, last.shape[2], 12).round().astype(int))[::-1]
+        highest = min(last.shape[2], self.last_rank)
+        ranks = np.unique(np.geomspace(self.n_eigen, highest, 12).round().astype(int))[::-1]
         choose = _best_by_dirichlet_form if problem.reversible else _highest_that_agrees
         with threads_for(last.shape[2]):
             rank = choose(stacked, ranks.tolist(), self.n_eigen)

@@ -12,11 +12,15 @@ from jaxtyping import Float
 from ...._data.checks import DegenerateError
 from ...._tensor.arrays import epsilon, threads_for
 from ...validation import Forms, ritz
+from .dependence import dependent_modes
 from .kernels import TRAINING
 from .local import LocalProblem
 from .workspace import Sides, Workspace
 
+GUARDS = 2  # Further functions, so that one about to join the slowest is already being improved.
 _GUARD_IMPORTANCE = 0.1
+_GUARDED_RANK = 8
+_LARGEST_GROUP = 8
 
 
 class _Mode(NamedTuple):
@@ -63,11 +67,11 @@ def _prepared(space: Workspace, k: int) -> _Mode:
 
 
 class Chain:
-    """`size` functions, of which the slowest `n_eigen` are wanted and the others guard them."""
+    """Functions of which the slowest `n_eigen` are wanted, and any others guard them."""
 
-    def __init__(self, space: Workspace, n_eigen: int, size: int, max_rank: int) -> None:
+    def __init__(self, space: Workspace, n_eigen: int, max_rank: int) -> None:
         self.space, self.n_eigen, self.max_rank = space, n_eigen, max_rank
-        self.importance = np.where(np.arange(size) < n_eigen, 1.0, _GUARD_IMPORTANCE)
+        self.importance = np.ones(n_eigen)
         self.modes = [_prepared(space, k) for k in range(len(space.transforms))]
         end = _Site(-1, np.ones((1, 1, 1)), np.zeros(1), space.constant, None)
         self.behind, self.ahead = [end], [end]
@@ -75,17 +79,48 @@ class Chain:
         rates = np.sort(np.concatenate([mode.rates[1:] for mode in self.modes]))
         self.shift = float(rates[rates > 0][0]) if (rates > 0).any() else 1.0
 
-    def promising(self) -> list[int]:
-        """The modes that hold the slowest functions of one mode alone."""
+    def start(self) -> None:
+        """From the constant function to a first guess on a few modes, which end up behind.
+
+        A small group of modes that depend on each other is swept on its own first. Else the start
+        is the modes that hold the slowest functions of one mode alone.
+        """
+        group = dependent_modes(self.space)
+        group = group if len(group) <= _LARGEST_GROUP else []
+        size = min(max(self.n_eigen + GUARDS, len(group) + 1), self.max_rank)
+        self.importance = np.where(np.arange(size) < self.n_eigen, 1.0, _GUARD_IMPORTANCE)
         owners = [(rate, k) for k, mode in enumerate(self.modes) for rate in mode.rates[1:]]
-        return sorted({k for _, k in sorted(owners)[: len(self.importance) - 1]}) or [0]
+        for k in group or sorted({k for _, k in sorted(owners)[: size - 1]}) or [0]:
+            self.visit(k)
+        for order in (group[::-1], group) if group else ():
+            self.turn()
+            for k in order:
+                self.visit(k)
+
+    @property
+    def guarded(self) -> bool:
+        return len(self.importance) > self.n_eigen
+
+    def in_use(self, k: int) -> bool:
+        """Whether the next mode ahead, k, has a core."""
+        return self.ahead[-1].mode == k
+
+    def drop_guards(self) -> None:
+        """With every mode behind: go on with the wanted functions alone."""
+        self.bond, self.importance = self._wanted()[:, None], self.importance[: self.n_eigen]
+
+    def _wanted(self) -> Float[np.ndarray, "r k"]:
+        forms = self.behind[-1].forms
+        assert forms is not None
+        rates, vectors = ritz(forms.part(TRAINING).total().of(self.bond[:, 0]), self.shift)
+        return (self.bond[:, 0] @ vectors * np.sqrt(np.abs(rates + self.shift)))[:, : self.n_eigen]
 
     def turn(self) -> None:
         self.behind, self.ahead, self.bond = self.ahead, self.behind, self.bond.transpose(1, 0, 2)
 
     def visit(self, k: int) -> bool:
         """Move the bond past mode k, and say whether the functions improved."""
-        mode, in_use = self.modes[k], self.ahead[-1].mode == k
+        mode, in_use = self.modes[k], self.in_use(k)
         if in_use:
             current = np.einsum("aci,buc->aubi", self.bond, self.ahead.pop().core)
         else:
@@ -100,9 +135,16 @@ class Chain:
                 self.shift = max(slowest, 10 * epsilon() * rates.max(), 1e-300)
             local = LocalProblem(forms, rates, current, self.importance, self.shift)
             better = local.improved(in_use)
-            if better is None and not in_use and len(self.behind) + len(self.ahead) > 2:
+            functions, by_fold = better or (current, current)
+            alone = len(self.behind) + len(self.ahead) == 2
+            if better is None and not in_use and not alone:
                 return False
-            core, rest = local.split(*(better or (current, current)), self.max_rank)
+            if in_use and not alone and not local.needs_mode(by_fold, mode.constant):
+                self.bond = np.einsum("aubi,u->abi", current.reshape(*shape, -1), mode.constant)
+                return True
+            # A visit costs the fourth power of the rank, and guards would take all that there is.
+            most = max(_GUARDED_RANK, len(self.importance) + 2) if self.guarded else self.max_rank
+            core, rest = local.split(functions, by_fold, min(most, self.max_rank))
         forms = self.space.extended(k, core, behind.sides)[1].part(TRAINING).total()
         norms = np.sqrt(forms.mass.diagonal().clip(1e-300))
         rates, gauge = _eigenbasis(forms.of(np.diag(1 / norms)), 100 * epsilon())
@@ -120,11 +162,7 @@ class Chain:
         """With every mode behind: the cores of the wanted functions, and their forms."""
         forms = self.behind[-1].forms
         assert forms is not None
-        training = forms.part(TRAINING).total()
-        rates, vectors = ritz(training.of(self.bond[:, 0]), self.shift)
-        wanted = (self.bond[:, 0] @ vectors * np.sqrt(np.abs(rates + self.shift)))[
-            :, : self.n_eigen
-        ]
+        wanted = self._wanted()
         in_use = {site.mode: site.core for site in self.behind[1:]}
         in_use[self.behind[-1].mode] = self.behind[-1].core @ wanted
         cores, rank = [], 1

@@ -28,9 +28,9 @@ class Side(NamedTuple):
     of a step does not grow with the number of variables.
     """
 
-    value: Float[jax.Array, "b r"]
-    energy: Float[jax.Array, "b r r"] | None
-    gradient: Float[jax.Array, "b D r"] | None
+    value: Float[Any, "b r"]
+    energy: Float[Any, "b r r"] | None
+    gradient: Float[Any, "b D r"] | None
 
 
 class ModeRows(NamedTuple):
@@ -40,7 +40,8 @@ class ModeRows(NamedTuple):
     columns: Int[jax.Array, "rows-1"]
 
 
-def _fold_sums(left: jax.Array, right: jax.Array) -> jax.Array:
+def fold_sums(left: jax.Array, right: jax.Array) -> jax.Array:
+    """leftᵀ·right over the rows of each fold."""
     left, right = (rows.reshape(N_FOLDS, len(rows) // N_FOLDS, -1) for rows in (left, right))
     return left.mT @ right
 
@@ -63,15 +64,15 @@ def _mode_energy(mode: ModeRows, points: Points) -> jax.Array:
 
 def _own_sums(value: jax.Array, energy: jax.Array, points: Points) -> tuple[jax.Array, jax.Array]:
     weights = points.weights[:, None]
-    mass = _fold_sums(value * weights, value)
-    return mass, _fold_sums(weights, energy).reshape(mass.shape)
+    mass = fold_sums(value * weights, value)
+    return mass, fold_sums(weights, energy).reshape(mass.shape)
 
 
 @compiled()
 def mode_sums(mode: ModeRows, points: Points) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Each fold's mass, energy and means of one mode's functions."""
     psi = mode.jet[:, 0]
-    return *_own_sums(psi, _mode_energy(mode, points), points), _fold_sums(points.weights, psi)
+    return *_own_sums(psi, _mode_energy(mode, points), points), fold_sums(points.weights, psi)
 
 
 @compiled()
@@ -83,22 +84,22 @@ def local_sums(behind: Side, mode: ModeRows, ahead: Side, points: Points) -> dic
     rough = outer_rows(_upper(_energy(behind, points)) * weights, middle)
     rough += outer_rows(first * weights, _upper(_mode_energy(mode, points)))
     sums = {
-        "mass": _fold_sums(both, last),
-        "energy": _fold_sums(rough, last) + _fold_sums(both, _upper(_energy(ahead, points))),
+        "mass": fold_sums(both, last),
+        "energy": fold_sums(rough, last) + fold_sums(both, _upper(_energy(ahead, points))),
     }
     if behind.gradient is None or ahead.gradient is None:
         return sums
 
     # The terms in which the two derivatives fall on different factors.
-    fluxes = [flux(points.covariance, side.gradient) for side in (behind, ahead)]
+    fluxes = [flux(points.covariance, gradient) for gradient in (behind.gradient, ahead.gradient)]
     for name, side, own, other in zip(
         ("behind", "ahead"), (behind, ahead), fluxes, (last, first), strict=True
     ):
         crossed = (own[:, mode.columns].mT @ mode.jet[:, 1:]).reshape(len(psi), -1)
-        sums[name] = _fold_sums(outer_rows(crossed * weights, outer_rows(side.value, psi)), other)
+        sums[name] = fold_sums(outer_rows(crossed * weights, outer_rows(side.value, psi)), other)
     crossed = (fluxes[0].mT @ ahead.gradient).reshape(len(psi), -1)
     plain = outer_rows(behind.value, ahead.value)
-    sums["across"] = _fold_sums(outer_rows(crossed * weights, middle), plain)
+    sums["across"] = fold_sums(outer_rows(crossed * weights, middle), plain)
     return sums
 
 
@@ -112,7 +113,7 @@ def extended(
     if side.gradient is None:
         transfer = jnp.tensordot(psi, core, (1, 1))
         own = opened[:, 1:].mT @ flux(points.covariance[:, mode.columns], opened[:, 1:])
-        new = Side(opened[:, 0], transfer.mT @ side.energy @ transfer + own, None)
+        new = Side(opened[:, 0], transfer.mT @ _energy(side, points) @ transfer + own, None)
     else:
         gradient = blocks.carry(core, side.gradient, psi).at[:, mode.columns].add(opened[:, 1:])
         new = Side(opened[:, 0], None, gradient)

@@ -12,7 +12,8 @@ from ...validation import Forms, Score, cross_validated, orthonormaliser, ritz
 RIDGES = (0.1, 1.0, 0.01)
 NEGLIGIBLE = 1e-4  # A change of score that is not worth a rank, or an update.
 ERRORS_TO_ENTER = 3.0  # Standard errors by which a new mode must help: many modes are tried.
-ERRORS_TO_GROW = 1.0  # And those by which a higher rank must.
+ERRORS_TO_GROW = 2.0  # And those by which a higher rank must.
+_DECISIVE = 0.1  # A change of score that counts however much the folds scatter.
 _KRYLOV_DEPTH = 3
 
 
@@ -101,6 +102,13 @@ class LocalProblem:
         if not (growing or best[0].beats(present, NEGLIGIBLE)):
             return None
         return self._solved(self.total, best[1]), best[2]
+
+    def needs_mode(self, functions: np.ndarray, constant: Float[np.ndarray, "n"]) -> bool:
+        """Whether the functions get clearly worse when they are averaged over this mode."""
+        blocks = functions.reshape(*functions.shape[:-2], *self.rates.shape, -1)
+        averaged = np.einsum("...aubi,u,v->...avbi", blocks, constant, constant)
+        score, without = self._score(functions), self._score(averaged.reshape(functions.shape))
+        return score.beats(without, NEGLIGIBLE, ERRORS_TO_ENTER) or score.beats(without, _DECISIVE)
 
     def split(
         self,

@@ -1,7 +1,6 @@
 """Sweeps to and fro until held-out samples stop gaining."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -14,13 +13,14 @@ from ...galerkin import diagonalised, project
 from ...problem import Problem
 from ...validation import Forms, ritz
 from ..base import Report, Solver, Subspace
-from .chain import Chain
+from .chain import GUARDS, Chain
+from .doubts import invariance_doubts, sweep_doubts
 from .kernels import HELD_OUT, N_FOLDS, TRAINING
 from .workspace import Workspace
 
 FEWEST_SAMPLES = 100
-_GUARDS = 2  # Further functions, so that one about to join the slowest is already being improved.
 _GAIN = 0.005  # A sweep must lengthen the held-out timescales by this much, in all, to count.
+_GUARDED_GAIN = 0.05  # Once a sweep gains less, the guards go, and the ranks that they took.
 _PATIENCE = 2
 
 
@@ -53,7 +53,7 @@ class Sweeps(Solver):
         max_rank = self._usable_rank(problem.basis.sizes)
         folds = fold_rows(symmetric, N_FOLDS)
         space = Workspace(symmetric, folds, max_rank)
-        chain = Chain(space, self.n_eigen, min(self.n_eigen + _GUARDS, max_rank), max_rank)
+        chain = Chain(space, self.n_eigen, max_rank)
         run = self._swept(chain, symmetric)
         if run.cores[-1].shape[2] < self.n_eigen:
             raise DegenerateError(
@@ -65,8 +65,11 @@ class Sweeps(Solver):
         training, held_out = (
             _timescales(union(symmetric, p), cores, name) for name, p in parts.items()
         )
-        report = Report(*jax.device_put((training, held_out)), run.stale >= _PATIENCE, run.sweeps)
-        return Subspace(cores, (), tuple(_doubts(report, run.forms)), report)
+        report = Report(training, held_out, run.stale >= _PATIENCE, run.sweeps)
+        doubts = list(sweep_doubts(report, run.forms))
+        if not problem.reversible:
+            doubts += invariance_doubts(problem, cores, space.transforms)
+        return Subspace(list(cores), (), tuple(doubts), report)
 
     def _usable_rank(self, sizes: tuple[int, ...]) -> int:
         """`max_rank`, or less where no bond has that many functions on one side."""
@@ -75,10 +78,8 @@ class Sweeps(Solver):
             raise ValueError(
                 f"`n_eigen` is {self.n_eigen}, but the basis has only {count} functions. Lower it."
             )
-        bounds = np.minimum(np.cumprod((1.0, *sizes[:-1])) * (self.n_eigen + _GUARDS), count)
-        others = np.minimum(
-            np.cumprod((1.0, *sizes[:0:-1]))[::-1] * (self.n_eigen + _GUARDS), count
-        )
+        bounds = np.minimum(np.cumprod((1.0, *sizes[:-1])) * (self.n_eigen + GUARDS), count)
+        others = np.minimum(np.cumprod((1.0, *sizes[:0:-1]))[::-1] * (self.n_eigen + GUARDS), count)
         local = int((bounds * sizes * others).max())
         require_memory(
             8 * N_FOLDS * local**2, f"`Sweeps` at `max_rank` = {self.max_rank}", "Lower it."
@@ -91,19 +92,24 @@ class Sweeps(Solver):
         if record:
             run = _restored(record, chain)
         else:
-            for k in chain.promising():
-                chain.visit(k)
+            chain.start()
             run = _Run(*chain.result())
         while run.stale < _PATIENCE and run.sweeps < self.max_sweeps:
             changed, label = False, f"sweep {run.sweeps + 1}"
             for done, k in enumerate([*reversed(order), *order]):
                 if done in (0, len(order)):
                     chain.turn()
-                changed |= chain.visit(k)
+                # After the first sweep, an unused mode is tried on one of the two ways only.
+                if chain.in_use(k) or run.sweeps == 0 or done < len(order):
+                    changed |= chain.visit(k)
                 stream.progress.show(label, done + 1, 2 * len(order))
             cores, forms = chain.result()
-            gain = _held_out_score(forms, chain.shift) - _held_out_score(run.forms, chain.shift)
-            stale = _PATIENCE if not changed else 0 if gain > _GAIN else run.stale + 1
+            own_gain, gain = _scores(forms, chain.shift) - _scores(run.forms, chain.shift)
+            settled = not changed or max(own_gain, gain) <= _GAIN
+            stale = _PATIENCE if settled else 0 if gain > _GAIN else run.stale + 1
+            if chain.guarded and gain < _GUARDED_GAIN:
+                chain.drop_guards()
+                stale = 0
             best = (cores, forms) if gain > 0 else (run.cores, run.forms)
             run = _Run(*best, run.sweeps + 1, stale)
             if stream.checkpoint:
@@ -121,8 +127,10 @@ class _Run:
     stale: int = 0
 
 
-def _held_out_score(forms: Forms, shift: float) -> float:
-    return -float(np.log(ritz(forms.part(HELD_OUT).total(), shift)[0] + shift).sum())
+def _scores(forms: Forms, shift: float) -> np.ndarray:
+    """On the training and on the held-out samples. A gain of 0.01 is a timescale 1% longer."""
+    rates = [ritz(forms.part(folds).total(), shift)[0] for folds in (TRAINING, HELD_OUT)]
+    return -np.log(np.array(rates) + shift).sum(axis=1)
 
 
 def _record(run: _Run, chain: Chain) -> list[np.ndarray]:
@@ -132,6 +140,7 @@ def _record(run: _Run, chain: Chain) -> list[np.ndarray]:
     return [
         np.array([run.sweeps, run.stale, chain.shift]),
         chain.bond,
+        chain.importance,
         *run.forms,
         *run.cores,
         *sites,
@@ -139,42 +148,17 @@ def _record(run: _Run, chain: Chain) -> list[np.ndarray]:
 
 
 def _restored(record: list[np.ndarray], chain: Chain) -> _Run:
-    (sweeps, stale, shift), bond, mass, energy, *rest = record
+    (sweeps, stale, shift), bond, importance, mass, energy, *rest = record
     cores, sites = rest[: len(chain.modes)], rest[len(chain.modes) :]
-    chain.shift, chain.bond = float(shift), bond
+    chain.shift, chain.bond, chain.importance = float(shift), bond, importance
     for k, core, rates in zip(sites[::3], sites[1::3], sites[2::3], strict=True):
         chain.push(int(k), core, rates)
     return _Run(cores, Forms(mass, energy), int(sweeps), int(stale))
 
 
-def _timescales(problem: Problem, cores: list[np.ndarray], label: str) -> np.ndarray:
+def _timescales(problem: Problem, cores: list[np.ndarray], label: str) -> jax.Array:
     moments = project(problem, cores, label)
     try:
-        return -1 / np.asarray(diagonalised(moments, reversible=True)[0])[1:]
+        return jax.device_put(-1 / np.asarray(diagonalised(moments, reversible=True)[0])[1:])
     except np.linalg.LinAlgError:  # Some function vanishes on all of these samples.
-        return np.zeros(len(moments.mass) - 1, working_dtype())
-
-
-def _doubts(report: Report, forms: Forms) -> Iterator[str]:
-    if not report.converged:
-        yield (
-            f"`Sweeps` was still improving after {report.sweeps} sweeps, so the timescales may be "
-            "too short. Raise `max_sweeps`."
-        )
-    # How far the held-out rates may be off by chance, from the scatter between training folds.
-    mass, energy = (np.einsum("fii->fi", matrix)[:, 1:] for matrix in forms.part(TRAINING))
-    scatter = (energy / energy.mean(axis=0) - mass / mass.mean(axis=0)).std(axis=0, ddof=1)
-    error = scatter * np.sqrt(1 / len(mass) + 1 / (N_FOLDS - len(mass)))
-    training, held_out = (
-        np.asarray(report.training_timescales),
-        np.asarray(report.held_out_timescales),
-    )
-    allowed = np.exp(np.clip(3 * error, np.log(1.25), np.log(2)))
-    apart = ~((training < allowed * held_out) & (held_out < allowed * training))
-    if apart.any():
-        i = int(np.argmax(apart))
-        yield (
-            f"The training and held-out timescales disagree: t{i + 1} is {training[i]:.3g} on the "
-            f"samples that chose the subspace, and {held_out[i]:.3g} on the others. Add samples, or "
-            "use smoother modes or a lower `max_rank`."
-        )
+        return jax.device_put(np.zeros(len(moments.mass) - 1, working_dtype()))

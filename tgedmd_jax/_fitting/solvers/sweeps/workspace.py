@@ -109,7 +109,8 @@ class Workspace:
         mode, n = self.problem.basis.modes[k], self.problem.basis.sizes[k]
         return mode, pad_to(self.transforms[k].astype(working_dtype()), (n, n))
 
-    def _sum(self, kernel: Any, shared: Any, *sides: Sides) -> tuple[Any, Sides]:
+    def total(self, kernel: Any, shared: Any, *sides: Sides) -> tuple[Any, Sides]:
+        """The sum of a kernel over all batches and devices, and what it gives for each batch."""
         shared, total, outputs = self.devices.replicate(shared), None, []
         for rows in zip(self.points, *sides, strict=True):
             part, output = self.devices.run(kernel, shared, None, rows)
@@ -122,7 +123,7 @@ class Workspace:
     def mode_forms(self, k: int) -> tuple[Forms, Float[np.ndarray, "n"]]:
         """The forms and the means of mode k's own functions, over all training folds."""
         mass, energy, means = (
-            each[TRAINING].sum(axis=0) for each in self._sum(_mode_kernel, self._mode(k))[0]
+            each[TRAINING].sum(axis=0) for each in self.total(_mode_kernel, self._mode(k))[0]
         )
         return Forms(mass, energy / 2), means[0]
 
@@ -133,7 +134,7 @@ class Workspace:
         r, _, s = core.shape
         shape = (_padded(r), self.problem.basis.sizes[k], _padded(s))
         shared = (pad_to(core.astype(working_dtype()), shape), *self._mode(k))
-        (mass, energy), sides = self._sum(_extend_kernel, shared, sides)
+        (mass, energy), sides = self.total(_extend_kernel, shared, sides)
         return sides, Forms(mass[:, :s, :s], energy[:, :s, :s] / 2)
 
     def local_forms(self, k: int, behind: Sides, ahead: Sides, shape: Sequence[int]) -> Forms:
@@ -142,7 +143,7 @@ class Workspace:
         # The kernel treats both sides alike, so one order of two ranks is enough to compile.
         swapped = _padded(r) > _padded(s)
         sides, (r, s) = ((ahead, behind), (s, r)) if swapped else ((behind, ahead), (r, s))
-        sums, _ = self._sum(_local_kernel, self._mode(k), *sides)
+        sums, _ = self.total(_local_kernel, self._mode(k), *sides)
         forms = _unpacked(sums, (_padded(r), self.problem.basis.sizes[k], _padded(s)), (r, n, s))
         order = (0, 3, 2, 1, 6, 5, 4) if swapped else tuple(range(7))
         return Forms(*(each.transpose(order).reshape(N_FOLDS, r * n * s, -1) for each in forms))

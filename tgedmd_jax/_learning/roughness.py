@@ -1,0 +1,60 @@
+"""Catching functions that go flat at the samples and step between them.
+
+Held-out samples alone can miss that: with few samples, none may lie on the step. Moving all
+samples by about their spacing hardly changes the rate of a smooth function, but does a step's.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._data.contraction import derivatives, flux
+from .._data.ito import Batch
+from .._data.stream import Pass
+from .._fitting.galerkin import contraction_width
+from .._fitting.problem import Problem
+from .._tensor.arrays import compiled, working_dtype
+from .objective import Anchor
+
+_MOVES = 6  # Each is made forwards and backwards.
+
+
+@compiled()
+def _sums(shared: Any, batch: Batch, _: None) -> Any:
+    """At moved points: the functions' squares and energies, and the variables and their squares."""
+    basis, dynamics, cores, move = shared
+    points = basis.points(dynamics, batch)
+    points = points._replace(y=points.y + move[None])
+    value, gradient = derivatives(basis, cores, points)
+    energy = (gradient * flux(points.covariance, gradient)).sum(axis=1)
+    rows = (value**2, energy, points.y, points.y**2)
+    return jax.tree.map(lambda each: points.weights @ each, rows), None
+
+
+def roughness(problem: Problem, anchor: Anchor) -> float:
+    """By how much the logarithms of the slow rates rise, on average, when the samples are moved."""
+    problem, shares = problem.symmetric(), np.abs(np.asarray(anchor.recombine[:, 1:])) ** 2
+    stream, variables = problem.host_stream("`learn`"), len(problem.basis.used)
+
+    def sums(move: np.ndarray) -> list[np.ndarray]:
+        shared = (
+            anchor.basis,
+            stream.samples._dynamics,
+            anchor.cores,
+            move.astype(working_dtype()),
+        )
+        job = Pass("moved", _sums, shared, contraction_width(problem, anchor.cores), dynamics=True)
+        return [np.asarray(each, float) for each in stream.reduce(job)[0]]
+
+    def log_rate(mass: np.ndarray, energy: np.ndarray, *_: np.ndarray) -> float:
+        return float(np.log((energy @ shares) / (mass @ shares)).mean())
+
+    still = sums(np.zeros(variables))
+    spacing = np.sqrt((still[3] - still[2] ** 2).clip(0)) * stream.effective_size ** (-1 / 3)
+    moves = np.random.default_rng(0).normal(size=(_MOVES, variables))
+    moves *= spacing / np.sqrt((moves**2).mean(axis=0))
+    moved = [sums(move) for move in (*moves, *-moves)]
+    with np.errstate(all="ignore"):
+        rise = log_rate(*map(sum, zip(*moved, strict=True))) - log_rate(*still)
+    return max(0.0, rise) if np.isfinite(rise) else 0.0  # A mode may be undefined off the samples.
