@@ -144,7 +144,7 @@ def test_the_papers_basis():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: LemonSlice(1), "`dim` must be at least 2"),
+        (lambda: LemonSlice(1), "`dim` is 1, .* at least 2"),
         (lambda: LemonSlice().drift(np.ones(3)), "has 4 coordinates"),
         (lambda: LemonSlice().samples(np.ones((9, 3))), "has 4 coordinates"),
         (lambda: LemonSlice().sample(KEY, 1e3), "`m` must be an integer"),

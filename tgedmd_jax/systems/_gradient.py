@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ._checks import count
+from .._data.checks import whole_number
 from ._grid import Landscape, dirichlet_eigenvalues, rejection_sample
 from ._system import AbstractSystem, leading_sums
 
@@ -47,12 +47,12 @@ class AbstractGradientSystem(AbstractSystem):
 
     def sample(self, key: PRNGKeyArray, m: int) -> Float[Array, "m d"]:
         """`m` independent points from the density exp(−V), by rejection."""
-        return _sample(self, key, count("m", m))
+        return _sample(self, key, whole_number("m", m, 1))
 
     def exact_eigenvalues(self, n: int) -> Float[np.ndarray, " n"]:
         """The generator's first `n` eigenvalues, by finite volumes of the Dirichlet form."""
         landscape = self._landscape()
-        spectra = [dirichlet_eigenvalues(landscape, count("n", n))]
+        spectra = [dirichlet_eigenvalues(landscape, whole_number("n", n, 1))]
         spectra += [-_STIFFNESS * np.arange(n)] * min(self.dim - landscape.dim, n)
         return 0.5 * self.sigma**2 * leading_sums(spectra, n)
 

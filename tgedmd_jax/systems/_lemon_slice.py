@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._data.basis import TensorBasis
+from .._data.checks import whole_number
 from .._data.families import Gaussians
-from ._checks import count
 from ._gradient import AbstractGradientSystem
 from ._grid import NEGLIGIBLE, Landscape
 
@@ -29,7 +29,7 @@ class LemonSlice(AbstractGradientSystem):
     sigma: float = eqx.field(static=True)
 
     def __init__(self, dim: int = 4) -> None:
-        self.dim = count("dim", dim, least=2)
+        self.dim = whole_number("dim", dim, 2)
         self.sigma = 2**0.5
 
     def basis(self) -> TensorBasis:
@@ -45,7 +45,7 @@ class LemonSlice(AbstractGradientSystem):
 
         The log-weights are known up to a constant. The harmonic coordinates are at equilibrium.
         """
-        return _sample_mixture(self, key, count("m", m))
+        return _sample_mixture(self, key, whole_number("m", m, 1))
 
     def _energy(self, y: Float[Array, " 2"]) -> Float[Array, ""]:
         r = jnp.sqrt(y[0] ** 2 + y[1] ** 2)

@@ -8,7 +8,7 @@ import numpy.typing as npt
 import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from ._checks import count
+from .._data.checks import whole_number
 from ._system import AbstractSystem, leading_sums
 
 
@@ -45,7 +45,7 @@ class OrnsteinUhlenbeck(AbstractSystem):
         # Unlike a Cholesky factor, this root exists for a singular covariance too.
         variances, axes = jnp.linalg.eigh(self.stationary_covariance)
         root = jnp.sqrt(jnp.maximum(variances, 0))[:, None] * axes.T
-        normal = jax.random.normal(key, (count("m", m), self.dim), root.dtype)
+        normal = jax.random.normal(key, (whole_number("m", m, 1), self.dim), root.dtype)
         return jnp.matmul(normal, root, precision="highest")
 
     def exact_eigenvalues(self, n: int) -> Inexact[np.ndarray, " n"]:
@@ -54,7 +54,7 @@ class OrnsteinUhlenbeck(AbstractSystem):
         They are real if the process is reversible, and otherwise complex.
         """
         rates = np.linalg.eigvals(np.asarray(self.matrix, dtype=np.float64)).astype(complex)
-        values = leading_sums((rate * np.arange(count("n", n)) for rate in rates), n)
+        values = leading_sums((rate * np.arange(whole_number("n", n, 1)) for rate in rates), n)
         return np.real(values) if self.reversible else values
 
 

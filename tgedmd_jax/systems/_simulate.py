@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ._checks import count, positive
+from .._data.checks import whole_number
+from ._checks import positive
 from ._system import AbstractSystem
 
 # Random numbers are cheap in bulk. They are drawn for at most this many steps at a time.
@@ -33,10 +34,10 @@ def simulate(
     """
     if not isinstance(system, AbstractSystem):
         raise TypeError(f"`system` must be one of `tg.systems`, such as LemonSlice(): {system!r}.")
-    n_frames, stride = count("n_frames", n_frames), count("stride", stride)
-    burn_in, dt = count("burn_in", burn_in, least=0), positive("dt", dt)
+    n_frames, stride = whole_number("n_frames", n_frames, 1), whole_number("stride", stride, 1)
+    burn_in, dt = whole_number("burn_in", burn_in, 0), positive("dt", dt)
     if n_trajectories is not None:
-        n_trajectories = count("n_trajectories", n_trajectories)
+        n_trajectories = whole_number("n_trajectories", n_trajectories, 1)
 
     first, key = jax.random.split(key)
     if x0 is None:
