@@ -38,6 +38,10 @@ def union(problem: Problem, folds: Iterable[list[range]]) -> Problem:
     return problem.over(subset(problem.samples, ranges))
 
 
+def contiguous_folds(problem: Problem, n_folds: int) -> list[Problem]:
+    return [union(problem, [fold]) for fold in fold_rows(problem, n_folds)]
+
+
 def require_enough(problem: Problem, least: int, user: str) -> None:
     size = problem.host_stream(user).effective_size
     if size < least:

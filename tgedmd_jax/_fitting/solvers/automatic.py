@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._tensor.arrays import epsilon, threads_for
-from ..folds import fold_rows, union
+from ..folds import contiguous_folds
 from ..galerkin import Moments, diagonalised, project
 from ..problem import Problem
 from ..validation import Forms, cross_validated, ritz
@@ -45,8 +45,8 @@ class Automatic(Solver):
         """The leading functions, as many as the samples support."""
         *cores, last = subspace.cores
         folds = [
-            project(union(problem, [rows]), subspace.cores, f"fold {k + 1}")
-            for k, rows in enumerate(fold_rows(problem, _FOLDS))
+            project(fold, subspace.cores, f"fold {k + 1}")
+            for k, fold in enumerate(contiguous_folds(problem, _FOLDS))
         ]
         stacked = Moments(*(np.array(each, float) / _FOLDS for each in zip(*folds, strict=True)))
         highest = min(last.shape[2], self.last_rank)
