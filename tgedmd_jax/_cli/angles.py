@@ -18,7 +18,7 @@ from .._data.bound import BoundBasis, Points, bind, mode_jet
 from .._data.families import Fourier
 from .._data.ito import Batch, Dynamics
 from .._data.stream import HostStream, Pass
-from .._fitting.folds import fold_rows, union
+from .._fitting.folds import contiguous_folds
 from .._fitting.problem import Problem
 from .._fitting.solvers.base import Solver, Subspace
 from .._fitting.solvers.sweeps.kernels import N_FOLDS
@@ -76,10 +76,8 @@ def chosen_size(default: TensorBasis, stream: HostStream) -> tuple[int, list[dic
     best, shifts, records = None, [], []
     for size in sizes_from(5):
         problem = Problem(bind(resized(default, size), stream.samples.dim), stream).symmetric()
-        folds = enumerate(fold_rows(problem, N_FOLDS), 1)
-        sums = np.array(
-            [_own_forms(union(problem, [fold]), f"size {size}, fold {k}") for k, fold in folds]
-        )
+        folds = enumerate(contiguous_folds(problem, N_FOLDS), 1)
+        sums = np.array([_own_forms(fold, f"size {size}, fold {k}") for k, fold in folds])
         forms = [Forms(*each) for each in sums.transpose(1, 2, 0, 3, 4)]
         shifts = shifts or [_shift(each.total()) for each in forms]
         scores = [

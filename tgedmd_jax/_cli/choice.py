@@ -13,7 +13,7 @@ from .._data.bound import bind
 from .._data.checkpoint import CheckpointError
 from .._data.families import Fourier, Gaussians, PeriodicGaussians
 from .._data.stream import HostStream
-from .._fitting.folds import fold_rows, union
+from .._fitting.folds import contiguous_folds
 from .._fitting.galerkin import project
 from .._fitting.model import Model, combined_cores
 from .._fitting.problem import Problem
@@ -112,8 +112,8 @@ def _tried(fit_with: FitWith, size: int, smaller: Model | None, stream: HostStre
     problem = Problem(bind(model.basis, model.dim), stream).symmetric()
     cores = combined_cores(model, None)
     moments = [
-        project(union(problem, [fold]), cores, f"size {size}, fold {k + 1}")
-        for k, fold in enumerate(fold_rows(problem, N_FOLDS))
+        project(fold, cores, f"size {size}, fold {k + 1}")
+        for k, fold in enumerate(contiguous_folds(problem, N_FOLDS))
     ]
     mass, stiffness = (np.array([each[i] for each in moments], float) for i in (0, 1))
     return _Trial(size, model, warnings, Forms(mass, -stiffness))
