@@ -1,8 +1,6 @@
 """What can be proved of GPUs and TPUs without one: float32, and the programs lowered for them."""
 
-import contextlib
 import re
-import sys
 
 import jax
 import numpy as np
@@ -11,6 +9,7 @@ from helpers import lemon, lemon_basis, plane
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
+from tgedmd_jax._tensor.compilation import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
 X, DRIFT = lemon()["x"], lemon()["drift"]
@@ -29,7 +28,13 @@ def test_float32_keeps_the_slow_eigenvalues_and_invents_none(tol):
     assert_allclose(model.eigenvalues[1:5], expected[1:5], rtol=5e-3)
 
 
-def assert_portable(function, *args, **kwargs):
+def assert_portable(stage, *args, **kwargs):
+    static = [
+        isinstance(arg, tuple) and type(next(iter(jax.tree.leaves(arg)), 0)) is int for arg in args
+    ]
+    function = jax.jit(
+        lambda *a, **k: stage(*a, **k), static_argnums=np.flatnonzero(static).tolist()
+    )
     exported = jax.export.export(function, platforms=("cuda", "tpu"))(*args, **kwargs)
     return assert_full_precision(exported.mlir_module())
 
@@ -41,31 +46,23 @@ def assert_full_precision(program):
     return len(products)
 
 
-@contextlib.contextmanager
-def recorded_stages():
-    """Each compiled function of the library that is called, with one set of its arguments."""
-    stages, compiled = {}, type(jax.jit(abs))
+@pytest.fixture
+def stages(monkeypatch):
+    """Each compiled stage that gets called, with one set of its arguments."""
+    seen, call = {}, Stage.__call__
 
-    def spy(stage):
-        def call(*args, **kwargs):
-            if not any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((args, kwargs))):
-                stages[stage] = (args, kwargs)
-            return stage(*args, **kwargs)
+    def spy(stage, *args, **kwargs):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
+            seen[stage] = (args, kwargs)
+        return call(stage, *args, **kwargs)
 
-        return call
-
-    modules = [module for name, module in sys.modules.items() if name.startswith("tgedmd_jax.")]
-    with pytest.MonkeyPatch.context() as patch:
-        for module in modules:
-            for name, value in list(vars(module).items()):
-                if isinstance(value, compiled):
-                    patch.setattr(module, name, spy(value))
-        yield stages
+    monkeypatch.setattr(Stage, "__call__", spy)
+    return seen
 
 
-def test_every_compiled_stage_lowers_in_float32_at_full_precision():
+def test_every_compiled_stage_lowers_in_float32_at_full_precision(stages):
     x, drift = X[:500, :2], DRIFT[:500, :2]
-    with jax.enable_x64(False), recorded_stages() as stages:
+    with jax.enable_x64(False):
         basis = tg.TensorBasis([plane()] * 2, descriptor=lambda x: np.eye(2, dtype="f") @ x)
         samples = tg.Samples(x, sigma=np.array([[1, 1, 0], [0, 1, 1]]), drift=drift)
         for reversible in (True, False):
@@ -76,7 +73,7 @@ def test_every_compiled_stage_lowers_in_float32_at_full_precision():
         tg.generator_train(basis, samples.project(basis.descriptor))
         tg.gradient_train(basis, samples)
         assert len(stages) >= 15
-        assert sum(assert_portable(stage, *a, **k) for stage, (a, k) in stages.items()) > 20
+        assert sum(assert_portable(stage, *a, **k) for stage, (a, k) in list(stages.items())) > 20
 
 
 # On a TPU the general estimator calls `eig` on the host, and that cannot be lowered without one.

@@ -173,13 +173,18 @@ def test_a_descriptor_of_many_coordinates_forms_no_square_matrix():
     assert f"{d}x{d}" not in program
 
 
-def test_new_lengths_and_nearby_tolerances_compile_nothing(caplog):
-    plane_fit(X[:1500, :2], tg.GlobalSVD(tol=3e-3))
-    with jax.log_compiles():
-        jax.jit(lambda x: x + 1)(1)
-        seen = caplog.text.count("Compiling")
-        plane_fit(X[:2900, :2], tg.GlobalSVD(tol=2.9e-3))
-    assert seen == caplog.text.count("Compiling") > 0
+def test_new_lengths_and_nearby_tolerances_compile_nothing():
+    events = []
+
+    def listen(name, _, **__):
+        events.extend([name] * ("backend_compile" in name))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    plane_fit(X[:1500, :2], tg.GlobalSVD(tol=3e-3), batch_size=999)
+    seen = len(events)
+    plane_fit(X[:2900, :2], tg.GlobalSVD(tol=2.9e-3), batch_size=999)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert seen == len(events) > 0
 
 
 def test_results_do_not_depend_on_what_the_cache_holds(monkeypatch):

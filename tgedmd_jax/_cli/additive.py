@@ -23,7 +23,8 @@ from .._fitting.problem import Problem
 from .._fitting.solvers.base import Subspace
 from .._fitting.solvers.sweeps.kernels import HELD_OUT, N_FOLDS, TRAINING
 from .._fitting.validation import Forms, ritz
-from .._tensor.arrays import compiled, working_dtype
+from .._tensor.arrays import working_dtype
+from .._tensor.compilation import compiled
 
 _DEPENDENT = 1e-3  # The mass below which a combination of unit functions counts as zero.
 

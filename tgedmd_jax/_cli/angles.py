@@ -24,7 +24,8 @@ from .._fitting.solvers.base import Solver, Subspace
 from .._fitting.solvers.sweeps.kernels import N_FOLDS
 from .._fitting.solvers.sweeps.solver import FEWEST_SAMPLES, Sweeps
 from .._fitting.validation import Forms, Score, cross_validated, ritz
-from .._tensor.arrays import Array, compiled, epsilon, working_dtype
+from .._tensor.arrays import Array, epsilon, working_dtype
+from .._tensor.compilation import compiled
 from .additive import supplemented
 from .choice import GAIN, resized, sizes_from
 from .messages import say

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._tensor.arrays import Array, compiled
+from .._tensor.arrays import Array
+from .._tensor.compilation import compiled
 from .basis import Coordinates, TensorBasis
 from .ito import DIRECTIONS_AT_ONCE, Batch, Dynamics, Noise, apply_generator, jacobian_of
 from .pure import Pure, pure

@@ -47,9 +47,11 @@ def first_non_finite(array: Array) -> int | None:
     step = max(1, CHUNK_ENTRIES * len(array) // array.size)
     for start in range(0, len(array), step):
         chunk = array[start : start + step]
-        if not -largest <= float(chunk.min()) <= float(chunk.max()) <= largest:
+        entries = chunk.reshape(-1)
+        if not np.sqrt(float(np.einsum("i,i", entries, entries))) <= largest:  # One quick look.
             good = (np.abs(chunk.astype(float)) <= largest).reshape(len(chunk), -1).all(axis=1)
-            return start + int(np.argmin(good))
+            if not good.all():
+                return start + int(np.argmin(good))
     return None
 
 

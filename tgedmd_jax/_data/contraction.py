@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._tensor import blocks
-from .._tensor.arrays import Array, compiled
+from .._tensor.arrays import Array
+from .._tensor.compilation import compiled
 from .bound import BoundBasis, Points, mode_jet, mode_values
 
 Cores = Sequence[Array]
@@ -135,4 +136,6 @@ def flux(
     covariance: Float[jax.Array, "b D *D"], gradient: Float[jax.Array, "b D r"]
 ) -> Float[jax.Array, "b D r"]:
     """a∇f."""
-    return covariance[:, :, None] * gradient if covariance.ndim == 2 else covariance @ gradient
+    if covariance.ndim == 2:
+        return covariance[:, :, None] * gradient
+    return blocks.small_products(covariance, gradient)

@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,8 +13,10 @@ import jax.core
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._tensor.arrays import pad_to, small
+from .._tensor.arrays import on_cpu, pad_to, small
+from .._tensor.compilation import rehearse
 from .exchange import all_gathered, all_merged
+from .lanes import in_lanes
 
 Kernel = Callable[..., Any]
 _ROWS, _ALL = PartitionSpec("samples"), PartitionSpec()
@@ -91,6 +94,22 @@ class Devices:
     def run(self, kernel: Kernel, shared: Any, totals: Any, rows: Any) -> tuple[Any, Any]:
         """`kernel(shared, totals, rows) -> (totals, rows)` on each device's own totals and rows."""
         return (kernel if self.mesh is None else _sharded(kernel, self.mesh))(shared, totals, rows)
+
+    def map(self, kernel: Kernel, shared: Any, batches: Iterable[Any]) -> Iterator[Any]:
+        """`run` on each batch of rows in turn, from no totals."""
+
+        def one(rows: Any) -> tuple[Any, Any]:
+            return self.run(kernel, shared, None, rows)
+
+        def rehearsed(rows: Any) -> Any:
+            rehearse(kernel, shared, None, rows)
+            return rows
+
+        if self.mesh is not None:
+            return map(one, map(self.split, batches))
+        # A CPU reads NumPy's arrays in place.
+        batches = iter(batches) if on_cpu() else map(self.split, batches)
+        return in_lanes(one, itertools.chain(map(rehearsed, itertools.islice(batches, 1)), batches))
 
     def gather(self, array: Any) -> np.ndarray:
         """Every process's array along a new first axis, bit for bit in any precision."""

@@ -82,9 +82,7 @@ class PeriodicGaussians(Bumps):
     """exp(−sin²((t − c)/2)/(2w²)) of an angle in radians. The paper's s is w²."""
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[jax.Array, "n"]:
-        half, centers = self._scalar(t) / 2, self.centers / 2
-        # Expanded, the sine of a difference costs two evaluations a point and not one a centre.
-        return self._profile(jnp.sin(half) * jnp.cos(centers) - jnp.cos(half) * jnp.sin(centers))
+        return self._profile(jnp.sin((self._scalar(t) - self.centers) / 2))
 
 
 class Fourier(Family):

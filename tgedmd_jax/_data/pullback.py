@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._tensor.arrays import compiled
+from .._tensor.compilation import compiled
 from .devices import Kernel
 from .ito import Batch
 from .stream import HostStream, Pass, Stream

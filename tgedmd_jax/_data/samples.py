@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._tensor.arrays import Array, compiled, is_traced
+from .._tensor.arrays import Array, is_traced
+from .._tensor.compilation import compiled
 from .batches import Columns, map_rows
 from .bound import bind_descriptor, descriptor_width
 from .columns import Column, column_like, cut, joined, offsets, require_finite, state_column

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tensor.arrays import compiled, on_cpu, working_dtype
+from .._tensor.arrays import on_cpu, small, working_dtype
+from .._tensor.compilation import compiled
 from .batches import Columns, default_batch_size, fitted_batch_size, host_batches, stacked_batches
 from .checkpoint import Checkpoint
 from .checks import device_memory
@@ -67,6 +68,8 @@ def merged(devices: Devices, merge: Merge, total: Any, part: Any) -> Any:
     """Merge on each device, where either side may be None."""
     if total is None or part is None:
         return part if total is None else total
+    if merge is operator.add and devices.mesh is None and on_cpu():  # This needs no compilation.
+        return jax.tree.map(lambda a, b: small(a) + small(b), total, part)
     return devices.run(_merging(merge), None, (total, part), None)[0]
 
 
@@ -112,10 +115,10 @@ class HostStream:
 
     def batches(self, columns: Columns, size: int, first: int = 0) -> Iterator[Any]:
         if len(self.samples) > 0:
-            return map(self.devices.split, host_batches(columns, size, self.scale, first))
+            return host_batches(columns, size, self.scale, first)
         # A process may hold none of a subset, and must still bring a total of the right shape.
         blank = columns.mapped(lambda column: (np.ones((1, *column[0].shape[1:])),))
-        return map(self.devices.split, host_batches(blank, size, 0.0, first))
+        return host_batches(blank, size, 0.0, first)
 
     def reduce(self, job: Pass, memos: dict[int, Any] | None = None) -> tuple[Any, dict[int, Any]]:
         """The total, and the memos for the next pass. `memos` is used up."""
@@ -135,8 +138,9 @@ class HostStream:
         memos = {k: memos.pop(k) for k in list(memos)}
         shared, start = devices.replicate(job.shared), devices.split(devices.each(job.start))
         group, kept, pending = None, {}, collections.deque()
-        for k, batch in enumerate(self.batches(job.columns(self.samples), size, first), first):
-            part, memo = devices.run(_step(job.kernel), shared, None, (batch, memos.pop(k, None)))
+        batches = enumerate(self.batches(job.columns(self.samples), size, first), first)
+        rows = ((batch, memos.pop(k, None)) for k, batch in batches)
+        for k, (part, memo) in enumerate(devices.map(_step(job.kernel), shared, rows), first):
             if k < room:
                 kept[k] = memo
             group = merged(devices, job.merge, start if group is None else group, part)

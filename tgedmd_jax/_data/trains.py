@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._tensor.arrays import compiled, working_dtype
+from .._tensor.arrays import working_dtype
+from .._tensor.compilation import compiled
 from .._tensor.train import TensorTrain
 from .basis import TensorBasis
 from .batches import stacked_batches

@@ -14,7 +14,8 @@ from .._data.checks import CHUNK_ENTRIES
 from .._data.contraction import jets_of
 from .._data.ito import Batch, Dynamics
 from .._data.samples import Samples
-from .._tensor.arrays import Array, compiled, working_dtype
+from .._tensor.arrays import Array, working_dtype
+from .._tensor.compilation import compiled
 from .problem import Problem
 
 _PROBED = 256  # Evenly spaced samples at which callables are compared.

@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._data.bound import BoundBasis, Points
 from .._data.contraction import Cores, derivatives, flux
 from .._data.ito import Batch, Dynamics
 from .._data.stream import HostStream, Pass
-from .._tensor.arrays import Array, compiled, full_precision, namespace
+from .._tensor.arrays import Array, full_precision, lapack, namespace
 from .._tensor.blocks import padded_cores
+from .._tensor.compilation import compiled
 from .._tensor.factors import mirrored, symmetric_product
 from .._tensor.spectral import general_spectrum, symmetric_spectrum
 from .problem import Problem
@@ -87,8 +89,9 @@ def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments
 
 def whitening(mass: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:
     """Coefficients that make the functions orthonormal, each mixed with earlier ones only."""
-    xp = namespace(mass)
-    return xp.linalg.inv(xp.linalg.cholesky(mass)).conj().T
+    linalg, identity = lapack(mass), np.eye(len(mass), dtype=mass.dtype)
+    root = linalg.cholesky(mass, lower=True, check_finite=False)
+    return linalg.solve_triangular(root, identity, lower=True, check_finite=False).conj().T
 
 
 @full_precision

@@ -14,7 +14,7 @@ from .._data.contraction import jets_of
 from .._data.ito import Batch, Dynamics
 from .._data.samples import Samples, noise_shape, noise_width, without_drift
 from .._data.stream import HostStream, Pass, Stream
-from .._tensor.arrays import compiled
+from .._tensor.compilation import compiled
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,8 +18,9 @@ from .._data.stream import Pass, TracedStream
 from .._fitting.galerkin import contraction_width, whitening
 from .._fitting.model import Model, as_real, combined_cores, problem_on, slowest
 from .._fitting.problem import Problem
-from .._tensor.arrays import Array, compiled, epsilon, full_precision
+from .._tensor.arrays import Array, epsilon, full_precision
 from .._tensor.blocks import padded_cores
+from .._tensor.compilation import compiled
 from .._tensor.spectral import symmetric_spectrum
 from .._tensor.train import with_least_ranks
 

@@ -14,7 +14,8 @@ from .._data.ito import Batch
 from .._data.stream import Pass
 from .._fitting.galerkin import contraction_width
 from .._fitting.problem import Problem
-from .._tensor.arrays import compiled, working_dtype
+from .._tensor.arrays import working_dtype
+from .._tensor.compilation import compiled
 from .objective import Anchor
 
 _MOVES = 6  # Each is made forwards and backwards.

@@ -1,4 +1,4 @@
-"""Precision, compilation, and where a small matrix lives."""
+"""Precision, and where a small matrix lives."""
 
 import contextlib
 import functools
@@ -8,12 +8,13 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.core
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 from threadpoolctl import ThreadpoolController
 
 Array = jax.Array | np.ndarray
 F = TypeVar("F", bound=Callable[..., Any])
-R = TypeVar("R")
 
 
 def working_dtype() -> np.dtype:
@@ -47,11 +48,6 @@ def full_precision(function: F) -> F:
     return cast(F, wrapped)
 
 
-def compiled(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """`jax.jit` at full precision, with the named arguments static. It takes NumPy arrays too."""
-    return lambda function: jax.jit(full_precision(function), static_argnames=static)
-
-
 def small(array: Array) -> Any:
     """Place a matrix whose size does not depend on the number of samples.
 
@@ -80,6 +76,18 @@ def threads_for(size: int) -> contextlib.AbstractContextManager[Any]:
 def namespace(*arrays: Any) -> Any:
     """NumPy if all these arrays are NumPy's, else `jax.numpy`."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+def lapack(array: Array) -> Any:
+    """SciPy's linear algebra, or JAX's copy of it. NumPy's would turn float32 into float64."""
+    return scipy.linalg if isinstance(array, np.ndarray) else jax.scipy.linalg
+
+
+def eigh(matrix: Array) -> tuple[Any, Any]:
+    """Eigenvalues in ascending order, and eigenvectors."""
+    if isinstance(matrix, np.ndarray):
+        return scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
+    return jnp.linalg.eigh(matrix)
 
 
 def pad_to(array: Array, shape: tuple[int, ...]) -> Array:

@@ -5,6 +5,7 @@ channels (b, c, r) for its derivatives. Each step is compiled alone, so modes an
 agree share the compiled code.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -12,9 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .arrays import Array, compiled, on_cpu, pad_to
+from .arrays import Array, on_cpu, pad_to
+from .compilation import compiled
 
-_CACHE_ENTRIES = 2**19  # Transfer matrices are made this many entries at a time.
+_CACHE_ENTRIES = 2**15  # Transfer matrices are made this many entries at a time.
+_LARGEST_CORE = 2**19  # Each point reads the whole core, which must stay in the last-level cache.
+_UNROLLED = 12  # On a CPU, a sum of this many terms beats a batch of tiny matrix products.
 
 
 def padded_rank(rank: int) -> int:
@@ -32,6 +36,16 @@ def padded_cores(cores: Sequence[Array]) -> list[Array]:
     ]
 
 
+def small_products(
+    left: Float[jax.Array, "b q n"], right: Float[jax.Array, "b n s"]
+) -> Float[jax.Array, "b q s"]:
+    """left @ right, where n is small."""
+    n = left.shape[2]
+    if not on_cpu() or not 0 < n <= _UNROLLED:
+        return left @ right
+    return functools.reduce(jnp.add, (left[:, :, u, None] * right[:, None, u] for u in range(n)))
+
+
 def _by_blocks(core: jax.Array, channels: jax.Array, psi: jax.Array) -> jax.Array:
     return jnp.tensordot(channels[:, :, :, None] * psi[:, None, None, :], core, 2)
 
@@ -47,16 +61,18 @@ def carry(
     first costs (n + c)·r·s, which pays on a CPU, where a few such matrices stay in the cache.
     """
     (r, n, s), (b, c, _) = core.shape, channels.shape
-    if not on_cpu() or n * c < 2 * (n + c) or r * s < 256:
+    if not on_cpu() or n * c < 2 * (n + c) or r * s < 256 or core.size > _LARGEST_CORE:
         return _by_blocks(core, channels, psi)
     slices = core.transpose(1, 0, 2)
 
     @jax.checkpoint
     def by_transfer(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return point[0] @ jnp.tensordot(point[1], slices, 1)
+        if n > _UNROLLED:
+            return point[0] @ jnp.tensordot(point[1], slices, 1)
+        return point[0] @ functools.reduce(jnp.add, map(jnp.multiply, point[1], slices))
 
-    tile = min(b, max(8, 1 << (_CACHE_ENTRIES // (r * s)).bit_length() >> 1))
-    return jax.lax.map(by_transfer, (channels, psi), batch_size=tile)
+    tile = max(1 if n <= _UNROLLED else 8, 1 << (_CACHE_ENTRIES // (r * s)).bit_length() >> 1)
+    return jax.lax.map(by_transfer, (channels, psi), batch_size=min(b, tile))
 
 
 def fan_out(
@@ -65,7 +81,7 @@ def fan_out(
     rows: Float[jax.Array, "b q n"],
 ) -> Float[jax.Array, "b q s"]:
     """(value ⊗ row)·core for q rows at the price of one."""
-    return rows @ jnp.tensordot(value, core, 1)
+    return small_products(rows, jnp.tensordot(value, core, 1))
 
 
 @compiled()

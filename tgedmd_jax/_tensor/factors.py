@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .arrays import Array, epsilon, namespace, threads_for
+from .arrays import Array, eigh, epsilon, lapack, namespace, threads_for
 
 
 def outer_rows(
@@ -71,14 +71,14 @@ def mirrored(upper: Float[Array, "r r"]) -> Float[Array, "r r"]:
 
 def stacked_factor(top: Float[Array, "_ n"], bottom: Float[Array, "_ n"]) -> Float[Array, "_ n"]:
     """R from the QR factorisation of the two stacked: it has their singular values."""
-    xp = namespace(top, bottom)
-    return xp.linalg.qr(xp.concatenate([top, bottom]), mode="r")
+    stacked = namespace(top, bottom).concatenate([top, bottom])
+    return lapack(stacked).qr(stacked, mode="r")[0][: stacked.shape[1]]
 
 
 def svd_of_factor(factor: Float[Array, "k n"]) -> tuple[Float[Array, "_"], Float[Array, "n _"]]:
     """Descending singular values, and right singular vectors as columns."""
     with threads_for(len(factor)):
-        _, singular, vectors = namespace(factor).linalg.svd(factor, full_matrices=False)
+        _, singular, vectors = lapack(factor).svd(factor, full_matrices=False)
     return singular, vectors.T
 
 
@@ -86,7 +86,7 @@ def svd_of_moment(moment: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Float
     """The same from RᵀR, for less work. Values below `moment_resolution` are not reliable."""
     xp = namespace(moment)
     with threads_for(len(moment)):
-        values, vectors = xp.linalg.eigh(moment)
+        values, vectors = eigh(moment)
     return xp.sqrt(xp.maximum(values[::-1], 0)), vectors[:, ::-1]
 
 

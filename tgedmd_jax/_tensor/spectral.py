@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from .arrays import Array, epsilon, full_precision, namespace
+from .arrays import Array, eigh, epsilon, full_precision, lapack, namespace
 
 
 @jax.custom_jvp
@@ -79,7 +79,7 @@ def _eigh_jvp(primals: Any, tangents: Any) -> Any:
 def _eig_on_host(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     matrix = np.asarray(matrix)
     finite = np.isfinite(matrix).all()
-    values, vectors = np.linalg.eig(matrix if finite else np.zeros_like(matrix))
+    values, vectors = lapack(matrix).eig(matrix if finite else np.zeros_like(matrix))
     dtype = np.result_type(matrix.dtype, np.complex64)
     return (values if finite else values * np.nan).astype(dtype), vectors.astype(dtype)
 
@@ -110,7 +110,7 @@ def symmetric_spectrum(
     matrix: Inexact[Array, "n n"],
 ) -> tuple[Float[Array, "n"], Inexact[Array, "n n"]]:
     """Eigenvalues in descending order, and orthonormal eigenvectors as columns."""
-    values, vectors = np.linalg.eigh(matrix) if isinstance(matrix, np.ndarray) else _eigh(matrix)
+    values, vectors = eigh(matrix) if isinstance(matrix, np.ndarray) else _eigh(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from .arrays import Array, full_precision, namespace
+from .arrays import Array, full_precision, lapack, namespace
 
 
 class TensorTrain(eqx.Module):
@@ -121,7 +121,7 @@ def split_into_cores(columns: Float[Array, "N r"], sizes: Sequence[int]) -> list
     cores, rest = [], columns.reshape(1, -1)
     for k, n in enumerate(sizes[:-1]):
         later = math.prod(sizes[k + 1 :]) * columns.shape[1]
-        basis, rest = namespace(rest).linalg.qr(rest.reshape(-1, later))
+        basis, rest = lapack(rest).qr(rest.reshape(-1, later), mode="economic")
         cores.append(basis.reshape(-1, n, basis.shape[1]))
     return [*cores, rest.reshape(-1, sizes[-1], columns.shape[1])]
 

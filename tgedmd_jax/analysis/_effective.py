@@ -17,8 +17,9 @@ from .._data.stream import Pass
 from .._fitting.doubts import raise_doubts
 from .._fitting.galerkin import contraction_width
 from .._fitting.model import Model, combined_cores, evaluate
-from .._tensor.arrays import compiled, epsilon, small, threads_for
+from .._tensor.arrays import epsilon, small, threads_for
 from .._tensor.blocks import padded_cores
+from .._tensor.compilation import compiled
 from ._arguments import checked_problem, with_fields
 from ._rows import each
 

@@ -18,8 +18,9 @@ from .._fitting.doubts import raise_doubts
 from .._fitting.galerkin import contraction_width
 from .._fitting.model import Model, combined_cores
 from .._fitting.problem import Problem
-from .._tensor.arrays import compiled, threads_for
+from .._tensor.arrays import threads_for
 from .._tensor.blocks import padded_cores
+from .._tensor.compilation import compiled
 from ._arguments import checked_problem, eigenfunction_count, number_between, require_decay
 from ._blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
 from ._rows import pieces

@@ -17,8 +17,9 @@ from .._data.samples import Samples
 from .._fitting.doubts import raise_doubts
 from .._fitting.model import Model, combined_cores, evaluate
 from .._fitting.problem import Problem
-from .._tensor.arrays import compiled, epsilon, threads_for
+from .._tensor.arrays import epsilon, threads_for
 from .._tensor.blocks import padded_cores
+from .._tensor.compilation import compiled
 from ._arguments import checked_problem, require_decay
 from ._rows import each, of_one_state, pieces, values_on
 from ._subspace import slow_subspace

@@ -12,7 +12,7 @@ from .._data.columns import joined
 from .._data.ito import Batch
 from .._data.pure import Pure, pure
 from .._data.samples import Samples
-from .._tensor.arrays import compiled
+from .._tensor.compilation import compiled
 
 _PIECE = 2**18
 

@@ -14,7 +14,8 @@ from ..._data.checks import require_memory
 from ..._data.ito import Batch
 from ..._data.stream import Pass
 from ..._tensor import factors
-from ..._tensor.arrays import compiled, namespace, working_dtype
+from ..._tensor.arrays import namespace, working_dtype
+from ..._tensor.compilation import compiled
 from ..._tensor.train import split_into_cores
 from ..problem import Problem
 from . import truncation

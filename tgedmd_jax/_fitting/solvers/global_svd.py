@@ -16,8 +16,9 @@ from ..._data.contraction import Cores, values
 from ..._data.ito import Batch
 from ..._data.stream import HostStream, Pass
 from ..._tensor import factors
-from ..._tensor.arrays import Array, compiled, epsilon, working_dtype
+from ..._tensor.arrays import Array, epsilon, working_dtype
 from ..._tensor.blocks import padded_cores, padded_rank, value_step
+from ..._tensor.compilation import compiled
 from ..._tensor.spectral import dominant_subspace
 from ..problem import Problem
 from . import truncation

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.special
 
 from ...._data.bound import Points, mode_values
-from ...._tensor.arrays import compiled, pad_to, working_dtype
+from ...._tensor.arrays import pad_to, working_dtype
+from ...._tensor.compilation import compiled
 from .kernels import TRAINING, fold_sums
 from .workspace import Workspace
 

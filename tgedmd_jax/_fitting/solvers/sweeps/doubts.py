@@ -10,8 +10,9 @@ import numpy as np
 from ...._data.contraction import Cores, derivatives, jets_of
 from ...._data.ito import Batch
 from ...._data.stream import Pass
-from ...._tensor.arrays import compiled, pad_to, working_dtype
+from ...._tensor.arrays import pad_to, working_dtype
 from ...._tensor.blocks import padded_cores
+from ...._tensor.compilation import compiled
 from ...galerkin import contraction_width
 from ...problem import Problem
 from ...validation import Forms

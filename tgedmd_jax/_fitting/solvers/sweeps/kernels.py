@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from ...._data.bound import Points
 from ...._data.contraction import flux
 from ...._tensor import blocks
-from ...._tensor.arrays import compiled
+from ...._tensor.compilation import compiled
 from ...._tensor.factors import outer_rows, pair_products
 
 N_FOLDS = 10

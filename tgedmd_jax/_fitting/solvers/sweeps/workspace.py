@@ -14,7 +14,8 @@ from ...._data.bound import BoundMode, Points, mode_jet
 from ...._data.ito import Batch
 from ...._data.samples import subset
 from ...._data.stream import cache_bytes, merged, weight_scale
-from ...._tensor.arrays import compiled, on_cpu, pad_to, working_dtype
+from ...._tensor.arrays import on_cpu, pad_to, working_dtype
+from ...._tensor.compilation import compiled
 from ...._tensor.factors import pair_positions
 from ...problem import Problem
 from ...validation import Forms
@@ -112,8 +113,7 @@ class Workspace:
     def total(self, kernel: Any, shared: Any, *sides: Sides) -> tuple[Any, Sides]:
         """The sum of a kernel over all batches and devices, and what it gives for each batch."""
         shared, total, outputs = self.devices.replicate(shared), None, []
-        for rows in zip(self.points, *sides, strict=True):
-            part, output = self.devices.run(kernel, shared, None, rows)
+        for part, output in self.devices.map(kernel, shared, zip(self.points, *sides, strict=True)):
             total = merged(self.devices, operator.add, total, part)
             outputs.append(output)
         total = self.devices.combine(total, operator.add)

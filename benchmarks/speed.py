@@ -1,0 +1,86 @@
+"""The paper's workloads, against scikit-tt, NumPy and the matrix-product rate."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import peer, plain_numpy, workloads
+from .measure import PeakMemory, in_new_process, print_table, steady, timed
+
+
+def plain_work(workload, sizes, ranks):
+    """Floating-point operations in the matrix products of the plain block algorithm."""
+    m, d = workload.arrays["x"].shape
+    general, total = "drift" in workload.arrays, 0
+    for k, (r, n, s) in enumerate(zip((1, *ranks), sizes, ranks, strict=False), 1):
+        channels = 2 if general else k + 1
+        total += (r * n) ** 2 + (1 + channels) * r * n * s
+    return 2 * m * (total + (1 if general else d) * ranks[-1] ** 2)
+
+
+def dot_rate(n=3000):
+    matrix = jnp.asarray(np.random.default_rng(0).normal(size=(n, n)))
+    return 2 * n**3 / steady(lambda: jnp.dot(matrix, matrix, precision="highest"), repeats=5)[0]
+
+
+def ours(workload):
+    with PeakMemory() as memory:
+        first, model = timed(workload.fit)
+        later = [timed(workload.fit)[0] for _ in range(3)]
+    second = float(np.median(later))
+    share = plain_work(workload, model.train.shape, model.ranks) / second / dot_rate()
+    return first, second, share, memory.gigabytes, max(model.ranks), np.array(model.eigenvalues[:4])
+
+
+def theirs(workload):
+    return timed(peer.prepared(workload))
+
+
+def by_numpy(workload):
+    runs = [steady(plain_numpy.eigenvalues, workload, size) for size in plain_numpy.BATCH_SIZES]
+    return min(runs, key=lambda run: run[0])
+
+
+def apart(found, expected):
+    """The largest relative difference among the three slow eigenvalues."""
+    return f"{np.abs(found[1:4] / expected[1:4] - 1).max():.0e}"
+
+
+def row_of(workload, reference, x64=True):
+    first, second, share, memory, rank, eigenvalues = in_new_process(ours, workload, x64=x64)
+    name = workload.name + ("" if x64 else ", float32")
+    row = {"workload": name, "rank": rank, "first (s)": first, "second (s)": second}
+    row |= {"of dot rate": f"{share:.0%}", "peak (GB)": memory}
+    if reference is not None:
+        seconds, expected = reference
+        row |= {"scikit-tt (s)": seconds, "× first": seconds / first, "× second": seconds / second}
+        row["eigenvalues differ"] = apart(eigenvalues, expected)
+    return row, eigenvalues
+
+
+def run():
+    data = in_new_process(workloads.torsions, workloads.INNER)
+    peptides = [workloads.deca_alanine(data, epsilon) for epsilon in (1e-5, 1e-6, 1e-7)]
+    cases = [workloads.lemon_slice(), workloads.lemon_slice(general=True), *peptides]
+    rows, singles = [], []
+    for case in cases:
+        # The largest case would take scikit-tt most of an hour.
+        compared = peer.is_available() and case is not peptides[-1]
+        reference = in_new_process(theirs, case) if compared else None
+        row, eigenvalues = row_of(case, reference)
+        rows.append(row)
+        if case is peptides[0]:
+            seconds, expected = in_new_process(by_numpy, case)
+            np.testing.assert_allclose(eigenvalues, expected[:4], rtol=1e-6)
+            row |= {"NumPy (s)": seconds, "× NumPy": seconds / row["second (s)"]}
+        if case is cases[0] or case is peptides[0]:
+            singles.append(row_of(case, reference, x64=False)[0])
+    device, rate = in_new_process(_machine)
+    note = "" if peer.is_available() else " scikit-tt is not importable."
+    print_table(
+        f"Speed on {device}, where `jnp.dot` does {rate:.0f} GFLOP/s.{note}", rows + singles
+    )
+
+
+def _machine():
+    return f"{jax.devices()[0].device_kind} with JAX {jax.__version__}", dot_rate() / 1e9

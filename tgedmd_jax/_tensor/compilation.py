@@ -1,0 +1,70 @@
+"""Compiling at full precision, and several stages at a time."""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from .arrays import full_precision
+
+R = TypeVar("R")
+_MOST_COMPILERS = 4
+_rehearsal = threading.local()  # Its `pool` is set while stages are to be compiled, and not run.
+
+
+def with_these_settings(function: Callable[..., R]) -> Callable[..., R]:
+    """For another thread, which would not see this one's precision and device."""
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
+
+    def wrapped(*args: Any) -> R:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return wrapped
+
+
+class Stage(Generic[R]):
+    """`jax.jit` at full precision."""
+
+    def __init__(self, function: Callable[..., R], static: tuple[str, ...]) -> None:
+        self.jitted = jax.jit(function, static_argnames=static)
+        functools.update_wrapper(self, function)
+
+    @full_precision
+    def __call__(self, *args: Any, **kwargs: Any) -> R:
+        pool = getattr(_rehearsal, "pool", None)
+        if pool is None:
+            return self.jitted(*args, **kwargs)
+        _rehearsal.pool = None  # The stages inside this one are traced as usual.
+        traced = self.jitted.trace(*args, **kwargs)
+        pool.submit(with_these_settings(full_precision(traced.lower().compile)))
+        _rehearsal.pool = pool
+        return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), traced.out_info)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., R]], Stage[R]]:
+    """Make a `Stage`, with the named arguments static."""
+    return lambda function: Stage(function, static)
+
+
+@functools.lru_cache(maxsize=1024)
+def _attempts(key: Any) -> list[None]:
+    return []
+
+
+def rehearse(function: Callable[..., Any], *args: Any) -> None:
+    """Compile all the stages that `function(*args)` calls side by side, the first time."""
+    leaves, structure = jax.tree.flatten(args)
+    attempts = _attempts((function, structure, tuple(map(jax.typeof, leaves))))
+    if attempts or jax.config.values["jax_disable_jit"]:
+        return
+    attempts.append(None)
+    with ThreadPoolExecutor(_MOST_COMPILERS) as _rehearsal.pool:
+        try:
+            function(*args)
+        finally:
+            _rehearsal.pool = None
