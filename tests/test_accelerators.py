@@ -86,7 +86,9 @@ def test_the_gradient_of_a_whole_fit_lowers(platform, reversible):
         return model.timescales[0] + model.eigenfunctions(x, 2).real.sum()
 
     with jax.enable_x64(False):
-        exported = jax.export.export(jax.jit(jax.grad(slowest)), platforms=[platform])
+        unstable = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")]
+        gradient = jax.jit(jax.grad(slowest))
+        exported = jax.export.export(gradient, platforms=[platform], disabled_checks=unstable)
         assert assert_full_precision(exported(0.5, X[:200, :2].astype("f")).mlir_module()) > 10
 
 

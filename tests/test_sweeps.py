@@ -74,6 +74,16 @@ def test_a_double_well_that_no_single_coordinate_shows():
     assert_allclose(found, -1 / system.exact_eigenvalues(2)[1:], rtol=0.1)
 
 
+def test_a_process_spread_evenly_over_many_coordinates():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 24))
+    x += 0.6 * x.mean(axis=1, keepdims=True)
+    solver = tg.Sweeps(2, max_rank=4)
+    model = tg.fit(tg.TensorBasis([tg.Monomials(2)] * 24), tg.Samples(x, covariance=2), solver)
+    assert_allclose(model.timescales, 1.6**2, rtol=0.05)
+    assert max(model.ranks) <= 4
+
+
 def test_nothing_slow_is_invented():
     samples = tg.Samples(np.random.default_rng(0).normal(size=(2000, 20)), covariance=2)
     model = tg.fit(tg.TensorBasis([tg.Monomials(2)] * 20), samples, tg.Sweeps(3))

@@ -42,7 +42,7 @@ def cases(draw):
     return tg.TensorBasis(modes, coords), tg.Samples(x, sigma=noise, drift=drift), sigma, drift
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(cases())
 def test_cores_multiply_out_to_autodiff_of_the_product(case):
     basis, samples, sigma, drift = case

@@ -26,7 +26,6 @@ from .._fitting.solvers.sweeps.solver import FEWEST_SAMPLES, Sweeps
 from .._fitting.validation import Forms, Score, cross_validated, ritz
 from .._tensor.arrays import Array, epsilon, working_dtype
 from .._tensor.compilation import compiled
-from .additive import supplemented
 from .choice import GAIN, resized, sizes_from
 from .messages import say
 
@@ -121,7 +120,6 @@ class SlowFunctionSweeps(Solver):
             mixtures.append((slow / norms).astype(working_dtype()))
         modes = [_Mixed(*pair) for pair in zip(self.modes, mixtures, strict=True)]
         mixed = dataclasses.replace(problem, basis=bind(TensorBasis(modes), problem.basis.dim))
-        subspace = Sweeps(self.n_eigen, 2 * max(4, self.n_eigen))._subspace(mixed)
-        subspace = supplemented(mixed.symmetric(), subspace)
+        subspace = Sweeps(self.n_eigen)._subspace(mixed)
         cores = [mixture @ core for mixture, core in zip(mixtures, subspace.cores, strict=True)]
         return subspace._replace(cores=cores)

@@ -133,9 +133,9 @@ def derivatives(
 
 
 def flux(
-    covariance: Float[jax.Array, "b D *D"], gradient: Float[jax.Array, "b D r"]
+    covariance: Float[jax.Array, "b D *D"], gradient: Float[Array, "b D r"]
 ) -> Float[jax.Array, "b D r"]:
     """a∇f."""
     if covariance.ndim == 2:
         return covariance[:, :, None] * gradient
-    return blocks.small_products(covariance, gradient)
+    return blocks.small_products(covariance, jnp.asarray(gradient))

@@ -12,7 +12,8 @@ import jax
 from .._tensor.arrays import on_cpu
 from .._tensor.compilation import with_these_settings
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 _MOST_LANES = 8  # Each holds a batch in memory, and all share the interpreter.
 
 

@@ -113,7 +113,7 @@ def model_doubts(model: Model, effective_size: float) -> Iterator[str]:
         )
     if rank == 1:
         yield "The subspace has rank 1, and so no timescales. Truncate less, or add functions."
-    if 4 * rank > effective_size:
+    if 3 * rank > effective_size or 4 * rank > model.n_samples:
         yield (
             f"The rank, {rank}, is close to the effective sample size, {effective_size:.0f}, so "
             "slow timescales may be invented. Truncate more or add samples, and check "

@@ -57,5 +57,7 @@ def roughness(problem: Problem, anchor: Anchor) -> float:
     moves *= spacing / np.sqrt((moves**2).mean(axis=0))
     moved = [sums(move) for move in (*moves, *-moves)]
     with np.errstate(all="ignore"):
-        rise = log_rate(*map(sum, zip(*moved, strict=True))) - log_rate(*still)
+        rise = log_rate(*(np.sum(each, axis=0) for each in zip(*moved, strict=True))) - log_rate(
+            *still
+        )
     return max(0.0, rise) if np.isfinite(rise) else 0.0  # A mode may be undefined off the samples.

@@ -78,8 +78,9 @@ def stacked_factor(top: Float[Array, "_ n"], bottom: Float[Array, "_ n"]) -> Flo
 def svd_of_factor(factor: Float[Array, "k n"]) -> tuple[Float[Array, "_"], Float[Array, "n _"]]:
     """Descending singular values, and right singular vectors as columns."""
     with threads_for(len(factor)):
-        _, singular, vectors = lapack(factor).svd(factor, full_matrices=False)
-    return singular, vectors.T
+        # The columns of a factor fall steeply in size, and its transpose keeps more digits.
+        vectors, singular, _ = lapack(factor).svd(factor.T, full_matrices=False)
+    return singular, vectors
 
 
 def svd_of_moment(moment: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Float[Array, "n n"]]:

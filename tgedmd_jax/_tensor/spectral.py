@@ -63,10 +63,16 @@ def _perturbed(values: jax.Array, vectors: jax.Array, change: jax.Array) -> Any:
     return jnp.diagonal(change), vectors @ _over(change, gaps, floor)
 
 
-@jax.custom_jvp
-def _eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors
+@full_precision
+def _refined_eigh(matrix: Array) -> tuple[Any, Any]:
+    """`eigh` errs by ε times the largest eigenvalue. Rayleigh quotients mend the small ones."""
+    xp, vectors = namespace(matrix), eigh(matrix)[1]
+    values = xp.real((vectors.conj() * (matrix @ vectors)).sum(axis=0))
+    order = xp.argsort(values, stable=True)
+    return values[order], vectors[:, order]
+
+
+_eigh = jax.custom_jvp(_refined_eigh)
 
 
 @_eigh.defjvp
@@ -110,7 +116,7 @@ def symmetric_spectrum(
     matrix: Inexact[Array, "n n"],
 ) -> tuple[Float[Array, "n"], Inexact[Array, "n n"]]:
     """Eigenvalues in descending order, and orthonormal eigenvectors as columns."""
-    values, vectors = eigh(matrix) if isinstance(matrix, np.ndarray) else _eigh(matrix)
+    values, vectors = (_refined_eigh if isinstance(matrix, np.ndarray) else _eigh)(matrix)
     return values[::-1], vectors[:, ::-1]
 
 

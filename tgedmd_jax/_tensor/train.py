@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .arrays import Array, full_precision, lapack, namespace
@@ -135,4 +136,18 @@ def with_least_ranks(cores: Sequence[Array]) -> list[Array]:
             xp = namespace(cores[k])
             cores[k - 1] = combined(cores[k - 1], cores[k].reshape(r, n * s))
             cores[k] = xp.eye(n * s, dtype=cores[k].dtype).reshape(n * s, n, s)
+    return cores
+
+
+def rounded(cores: Sequence[np.ndarray], max_rank: int) -> list[np.ndarray]:
+    """A nearby train in the Frobenius norm, with no inner rank above `max_rank`."""
+    cores = list(cores)
+    for k in reversed(range(1, len(cores))):
+        basis, rest = np.linalg.qr(cores[k].reshape(len(cores[k]), -1).T)
+        cores[k - 1], cores[k] = cores[k - 1] @ rest.T, basis.T.reshape(-1, *cores[k].shape[1:])
+    for k in range(len(cores) - 1):
+        r, n, s = cores[k].shape
+        kept = np.linalg.svd(cores[k].reshape(-1, s), full_matrices=False)[0][:, :max_rank]
+        cores[k + 1] = np.tensordot(kept.T @ cores[k].reshape(-1, s), cores[k + 1], 1)
+        cores[k] = kept.reshape(r, n, -1)
     return cores

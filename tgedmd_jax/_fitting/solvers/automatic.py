@@ -59,7 +59,7 @@ class Automatic(Solver):
 
 def _best_by_dirichlet_form(folds: Moments, ranks: list[int], n: int) -> int:
     """Down from the highest rank, for as long as the score does not fall."""
-    whole = Forms(folds.mass, -folds.stiffness)
+    whole = Forms(np.asarray(folds.mass), -np.asarray(folds.stiffness))
     rates = ritz(whole.total(), float(np.median(whole.total().energy.diagonal())) or 1.0)[0]
     # The score cannot see a rate far below the shift, and the slowest matters most.
     shift = max(rates[1], 1e-12 * rates[-1], 1e-300)

@@ -73,6 +73,7 @@ class Chain:
         self.space, self.n_eigen, self.max_rank = space, n_eigen, max_rank
         self.importance = np.ones(n_eigen)
         self.modes = [_prepared(space, k) for k in range(len(space.transforms))]
+        self.dependent = dependent_modes(space)
         end = _Site(-1, np.ones((1, 1, 1)), np.zeros(1), space.constant, None)
         self.behind, self.ahead = [end], [end]
         self.bond: Float[np.ndarray, "r s k"] = np.ones((1, 1, 1))
@@ -85,8 +86,7 @@ class Chain:
         A small group of modes that depend on each other is swept on its own first. Else the start
         is the modes that hold the slowest functions of one mode alone.
         """
-        group = dependent_modes(self.space)
-        group = group if len(group) <= _LARGEST_GROUP else []
+        group = self.dependent if len(self.dependent) <= _LARGEST_GROUP else []
         size = min(max(self.n_eigen + GUARDS, len(group) + 1), self.max_rank)
         self.importance = np.where(np.arange(size) < self.n_eigen, 1.0, _GUARD_IMPORTANCE)
         owners = [(rate, k) for k, mode in enumerate(self.modes) for rate in mode.rates[1:]]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from ...._data.bound import Points, mode_values
-from ...._tensor.arrays import pad_to, working_dtype
+from ...._tensor.arrays import Array, pad_to, working_dtype
 from ...._tensor.compilation import compiled
 from .kernels import TRAINING, fold_sums
 from .workspace import Workspace
@@ -30,16 +30,22 @@ def _kernel(shared: Any, _: None, rows: tuple[Points]) -> Any:
     return _cross_moments(values, shared[1], rows[0].weights), None
 
 
+def smooth_functions(space: Workspace) -> list[Array]:
+    """The coefficients of each mode's smoothest functions, with zeros where it has too few."""
+    return [
+        pad_to(each[:, 1 : 1 + _FUNCTIONS], (len(each), _FUNCTIONS)).astype(working_dtype())
+        for each in space.transforms
+    ]
+
+
 def dependent_modes(space: Workspace) -> list[int]:
     """Those whose covariances with some other mode stand out from the scatter between folds."""
     p = len(space.transforms)
     if not 2 <= p <= _MOST_MODES:
         return []
-    transforms = [
-        pad_to(each[:, 1 : 1 + _FUNCTIONS], (len(each), _FUNCTIONS)).astype(working_dtype())
-        for each in space.transforms
+    moments = space.total(_kernel, (space.problem.basis.modes, smooth_functions(space)))[0][
+        TRAINING
     ]
-    moments = space.total(_kernel, (space.problem.basis.modes, transforms))[0][TRAINING]
     moments = moments / moments[:, :1, :1].clip(1e-300)
     covariances = moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:]
     folds, blocks = len(moments), covariances.reshape(-1, p, _FUNCTIONS, p, _FUNCTIONS)

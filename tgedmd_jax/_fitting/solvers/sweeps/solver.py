@@ -13,6 +13,7 @@ from ...galerkin import diagonalised, project
 from ...problem import Problem
 from ...validation import Forms, ritz
 from ..base import Report, Solver, Subspace
+from .additive import supplemented
 from .chain import GUARDS, Chain
 from .doubts import invariance_doubts, sweep_doubts
 from .kernels import HELD_OUT, N_FOLDS, TRAINING
@@ -22,6 +23,7 @@ FEWEST_SAMPLES = 100
 _GAIN = 0.005  # A sweep must lengthen the held-out timescales by this much, in all, to count.
 _GUARDED_GAIN = 0.05  # Once a sweep gains less, the guards go, and the ranks that they took.
 _PATIENCE = 2
+_MOST_SUMMED = 100  # The sums over k modes cost k³ a sample.
 
 
 class Sweeps(Solver):
@@ -60,11 +62,12 @@ class Sweeps(Solver):
                 f"`n_eigen` is {self.n_eigen}, but the basis has only {run.cores[-1].shape[2]} "
                 "independent functions on these samples. Lower it, or add functions."
             )
-        cores = [core.astype(working_dtype()) for core in run.cores]
-        parts = {"training": folds[TRAINING], "held out": folds[HELD_OUT]}
-        training, held_out = (
-            _timescales(union(symmetric, p), cores, name) for name, p in parts.items()
-        )
+        cores = run.cores
+        parts = [union(symmetric, folds[part]) for part in (TRAINING, HELD_OUT)]
+        if 2 < len(chain.dependent) <= _MOST_SUMMED:
+            cores = supplemented(cores, chain, parts, _GAIN)
+        cores = [core.astype(working_dtype()) for core in cores]
+        training, held_out = map(_timescales, parts, [cores] * 2, ("training", "held out"))
         report = Report(training, held_out, run.stale >= _PATIENCE, run.sweeps)
         doubts = list(sweep_doubts(report, run.forms))
         if not problem.reversible:
