@@ -21,12 +21,15 @@ def _cost(m, reversible):
     def slowest(basis, samples):
         return tg.fit(basis, samples, solver, reversible=reversible).timescales[0]
 
-    plain = min(steady(f, basis, samples)[0] for f in (slowest, eqx.filter_jit(slowest)))
+    plain, traced = (
+        steady(f, basis, samples, repeats=2)[0] for f in (slowest, eqx.filter_jit(slowest))
+    )
     both = eqx.filter_jit(eqx.filter_value_and_grad(slowest))
     with PeakMemory() as memory:
-        first, seconds = timed(both, basis, samples)[0], steady(both, basis, samples)[0]
+        first, seconds = timed(both, basis, samples)[0], timed(both, basis, samples)[0]
     row = {"estimator": "reversible" if reversible else "general", "m": f"{m:,}", "fit (s)": plain}
-    row |= {"with gradient (s)": seconds, "ratio": seconds / plain, "first call (s)": first}
+    row |= {"under jit (s)": traced, "with gradient (s)": seconds, "× fit": seconds / plain}
+    row |= {"× under jit": seconds / traced, "first call (s)": first}
     return row | {"peak (GB)": memory.gigabytes}
 
 

@@ -26,7 +26,7 @@ def dot_rate(n=3000):
 def ours(workload):
     with PeakMemory() as memory:
         first, model = timed(workload.fit)
-        later = [timed(workload.fit)[0] for _ in range(3)]
+        later = [timed(workload.fit)[0] for _ in range(5 if first < 8 else 3 if first < 30 else 1)]
     second = float(np.median(later))
     share = plain_work(workload, model.train.shape, model.ranks) / second / dot_rate()
     return first, second, share, memory.gigabytes, max(model.ranks), np.array(model.eigenvalues[:4])

@@ -87,7 +87,8 @@ def eigh(matrix: Array) -> tuple[Any, Any]:
     """Eigenvalues in ascending order, and eigenvectors."""
     if isinstance(matrix, np.ndarray):
         return scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
-    return jnp.linalg.eigh(matrix)
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
 
 
 def pad_to(array: Array, shape: tuple[int, ...]) -> Array:

@@ -6,14 +6,15 @@ agree share the compiled code.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .arrays import Array, on_cpu, pad_to
+from .arrays import Array, full_precision, on_cpu, pad_to
 from .compilation import compiled
 
 _CACHE_ENTRIES = 2**15  # Transfer matrices are made this many entries at a time.
@@ -36,6 +37,23 @@ def padded_cores(cores: Sequence[Array]) -> list[Array]:
     ]
 
 
+def _differentiated_as(
+    plain: Callable[..., jax.Array],
+) -> Callable[[Any], Callable[..., jax.Array]]:
+    """For a quicker form of `plain`, whose own derivative would be slow on a CPU."""
+
+    def decorate(quick: Any) -> Callable[..., jax.Array]:
+        def rule(primals: Any, tangents: Any) -> Any:
+            return quick(*primals), jax.jvp(full_precision(plain), primals, tangents)[1]
+
+        function = jax.custom_jvp(quick)
+        function.defjvp(rule)
+        return function
+
+    return decorate
+
+
+@_differentiated_as(jnp.matmul)
 def small_products(
     left: Float[jax.Array, "b q n"], right: Float[jax.Array, "b n s"]
 ) -> Float[jax.Array, "b q s"]:
@@ -50,6 +68,7 @@ def _by_blocks(core: jax.Array, channels: jax.Array, psi: jax.Array) -> jax.Arra
     return jnp.tensordot(channels[:, :, :, None] * psi[:, None, None, :], core, 2)
 
 
+@_differentiated_as(_by_blocks)
 def carry(
     core: Float[jax.Array, "r n s"],
     channels: Float[jax.Array, "b c r"],
@@ -65,7 +84,6 @@ def carry(
         return _by_blocks(core, channels, psi)
     slices = core.transpose(1, 0, 2)
 
-    @jax.checkpoint
     def by_transfer(point: tuple[jax.Array, jax.Array]) -> jax.Array:
         if n > _UNROLLED:
             return point[0] @ jnp.tensordot(point[1], slices, 1)

@@ -77,10 +77,13 @@ def stacked_factor(top: Float[Array, "_ n"], bottom: Float[Array, "_ n"]) -> Flo
 
 def svd_of_factor(factor: Float[Array, "k n"]) -> tuple[Float[Array, "_"], Float[Array, "n _"]]:
     """Descending singular values, and right singular vectors as columns."""
+    xp, linalg = namespace(factor), lapack(factor)
+    # With its columns by falling size, and transposed, the small values keep many more digits.
+    order = xp.argsort(-xp.linalg.norm(factor, axis=0))
     with threads_for(len(factor)):
-        # The columns of a factor fall steeply in size, and its transpose keeps more digits.
-        vectors, singular, _ = lapack(factor).svd(factor.T, full_matrices=False)
-    return singular, vectors
+        graded = linalg.qr(factor[:, order], mode="r")[0][: factor.shape[1]]
+        vectors, singular, _ = linalg.svd(graded.T, full_matrices=False)
+    return singular, vectors[xp.argsort(order)]
 
 
 def svd_of_moment(moment: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Float[Array, "n n"]]:

@@ -65,11 +65,18 @@ def _perturbed(values: jax.Array, vectors: jax.Array, change: jax.Array) -> Any:
 
 @full_precision
 def _refined_eigh(matrix: Array) -> tuple[Any, Any]:
-    """`eigh` errs by ε times the largest eigenvalue. Rayleigh quotients mend the small ones."""
-    xp, vectors = namespace(matrix), eigh(matrix)[1]
-    values = xp.real((vectors.conj() * (matrix @ vectors)).sum(axis=0))
-    order = xp.argsort(values, stable=True)
-    return values[order], vectors[:, order]
+    """`eigh` errs by ε times the fastest rate, which in float32 can be 1% of the slowest.
+
+    The inverse of the shifted matrix shares that loss out between both ends of the spectrum.
+    """
+    xp, precision = namespace(matrix), np.finfo(matrix.dtype)
+    if precision.bits == 64:
+        return eigh(matrix)
+    scale = xp.abs(matrix).max() + precision.tiny
+    shift = 4 * precision.eps**0.5
+    shifted = shift * np.eye(len(matrix), dtype=matrix.dtype) - matrix / scale
+    inverses, vectors = eigh(lapack(matrix).inv(shifted, check_finite=False))
+    return (shift - 1 / inverses) * scale, vectors
 
 
 _eigh = jax.custom_jvp(_refined_eigh)
@@ -115,7 +122,7 @@ def _eig_jvp(primals: Any, tangents: Any) -> Any:
 def symmetric_spectrum(
     matrix: Inexact[Array, "n n"],
 ) -> tuple[Float[Array, "n"], Inexact[Array, "n n"]]:
-    """Eigenvalues in descending order, and orthonormal eigenvectors as columns."""
+    """Descending eigenvalues and orthonormal eigenvectors of a negative semi-definite matrix."""
     values, vectors = (_refined_eigh if isinstance(matrix, np.ndarray) else _eigh)(matrix)
     return values[::-1], vectors[:, ::-1]
 
