@@ -40,11 +40,22 @@ def _from_files(folder, system, lengths):
         case = _mapped(folder, system, m)
         with PeakMemory() as memory:
             seconds, model = timed(case.fit)
-        row = {"workload": f"{case.name}, {model.matrix.dtype}", "m": f"{m:,}", "s": seconds}
+        row = {"workload": case.name, "m": f"{m:,}", "s": seconds}
         row |= {"× previous": seconds / rows[-1]["s"] if rows else np.nan}
         row |= {"peak (GB)": memory.gigabytes, "rank": max(model.ranks)}
-        rows.append(row | {"κ₁, κ₂, κ₃": ", ".join(f"{k:.6g}" for k in model.eigenvalues[1:4])})
+        rows.append(row | {"κ₁, κ₂, κ₃": _slow(model)})
     return rows
+
+
+def _in_the_plane(folder):
+    case = _mapped(folder, "lemon", 10**7)
+    arrays = case.arrays | {"x": case.arrays["x"][:, :2]}
+    seconds, model = timed(case._replace(modes=[PLANE] * 2, arrays=arrays).fit)
+    return {"precision": model.matrix.dtype, "s": seconds, "κ₁, κ₂, κ₃": _slow(model)}
+
+
+def _slow(model):
+    return ", ".join(f"{eigenvalue:.6g}" for eigenvalue in model.eigenvalues[1:4])
 
 
 def samples():
@@ -52,9 +63,10 @@ def samples():
         folder = Path(name)
         in_new_process(_write_files, folder)
         rows = in_new_process(_from_files, folder, "lemon", (10**5, 10**6, 10**7))
-        rows += in_new_process(_from_files, folder, "lemon", (10**7,), x64=False)
+        sums = [in_new_process(_in_the_plane, folder, x64=x64) for x64 in (True, False)]
         rows += in_new_process(_from_files, folder, "peptide", (30_000, 300_000))
     print_table("Samples from memory-mapped files; the peptide's frames are repeated", rows)
+    print_table("Sums over 10⁷ samples: the Lemon Slice's plane, tol = 1e-3", sums)
 
 
 def _general_estimator(dim, m=20_000):

@@ -19,6 +19,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For tests whose time goes into compiling programs that run once."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of molecular data that is kept beside the checkout, not in it."""

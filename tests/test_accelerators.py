@@ -11,7 +11,10 @@ from numpy.testing import assert_allclose
 import tgedmd_jax as tg
 from tgedmd_jax._tensor.compilation import Stage
 
-pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning"),
+]
 X, DRIFT = lemon()["x"], lemon()["drift"]
 
 

@@ -8,6 +8,7 @@ from helpers import lemon, plane, well
 
 import tgedmd_jax as tg
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 X, DRIFT = lemon()["x"][:600, :2], lemon()["drift"][:600, :2]
 SAMPLES = tg.Samples(X, sigma=2**0.5)
 

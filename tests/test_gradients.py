@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
 
-pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning"),
+]
 RNG = np.random.default_rng(0)
 X, POINTS = RNG.normal(size=(400, 3)), RNG.normal(size=(2, 3))
 

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 @st.composite
 def cases(draw):

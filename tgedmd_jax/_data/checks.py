@@ -47,7 +47,7 @@ def first_non_finite(array: Array) -> int | None:
     step = max(1, CHUNK_ENTRIES * len(array) // array.size)
     for start in range(0, len(array), step):
         chunk = array[start : start + step]
-        entries = chunk.reshape(-1)
+        entries = chunk.reshape(-1).astype(np.result_type(chunk, np.float32), copy=False)
         if not np.sqrt(float(np.einsum("i,i", entries, entries))) <= largest:  # One quick look.
             good = (np.abs(chunk.astype(float)) <= largest).reshape(len(chunk), -1).all(axis=1)
             if not good.all():

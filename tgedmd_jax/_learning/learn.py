@@ -26,7 +26,7 @@ from .._fitting.fit import checked, checked_solver, describe, tgedmd
 from .._fitting.folds import fold_rows, require_enough, union
 from .._fitting.model import Model
 from .._fitting.problem import Problem
-from .._fitting.solvers.automatic import Automatic
+from .._fitting.solvers.automatic import MOST_RANK, Automatic
 from .._fitting.solvers.base import Solver
 from .._tensor.arrays import is_traced
 from .descent import Descent
@@ -167,7 +167,7 @@ class _Run(NamedTuple):
     parameters: Any
     state: Any  # The optimiser's.
     best: Any
-    curves: Float[np.ndarray, "fits 4"]  # The columns of `History`, and the last rank.
+    curves: Float[np.ndarray, "fits 4"]  # The columns of `History`, and a global SVD's last rank.
     step: int = 0
     setbacks: int = 0
 
@@ -231,7 +231,7 @@ def _fitted(
     anchor = anchor_of(model, plan.n_eigen)
     seen, unseen = (float(loss_on(part, anchor)) for part in parts)
     unseen = unseen + roughness(parts[0], anchor) if np.isfinite(unseen) else np.inf
-    return anchor, [seen, unseen, model.ranks[-1]]
+    return anchor, [seen, unseen, MOST_RANK if model.report else model.ranks[-1]]
 
 
 def _doubts(run: _Run, model: Model) -> Iterator[str]:
