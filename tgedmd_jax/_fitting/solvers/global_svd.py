@@ -69,8 +69,8 @@ class GlobalSVD(Solver):
         for k, n in enumerate(problem.basis.sizes):
             step = _Step(problem, cores)
             if on_host:
-                # Once one moment matrix has proved too coarse, the later ones would as well.
-                coarse = any(cut.deciding < factors.moment_resolution() for cut in cuts)
+                # If the last cut was too fine for a moment matrix, this one probably is as well.
+                coarse = any(cut.deciding < factors.moment_resolution() for cut in cuts[-1:])
                 singular, kept, cut, memos = self._decided(step, memos, coarse)
                 cuts.append(cut)
             else:
