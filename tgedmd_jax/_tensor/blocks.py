@@ -43,8 +43,9 @@ def _differentiated_as(
     """For a quicker form of `plain`, whose own derivative would be slow on a CPU."""
 
     def decorate(quick: Any) -> Callable[..., jax.Array]:
+        @full_precision
         def rule(primals: Any, tangents: Any) -> Any:
-            return quick(*primals), jax.jvp(full_precision(plain), primals, tangents)[1]
+            return quick(*primals), jax.jvp(plain, primals, tangents)[1]
 
         function = jax.custom_jvp(quick)
         function.defjvp(rule)
