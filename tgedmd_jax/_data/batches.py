@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tensor.arrays import Array, is_traced, on_cpu, working_dtype
+from .._tensor.tiles import power_of_two
 from .columns import Column, cut, joined, offsets
 from .ito import Batch
 
@@ -24,13 +25,14 @@ class Columns(NamedTuple):
         return Columns(function(self.x), *(column and function(column) for column in self[1:]))
 
 
-def default_batch_size(width: int) -> int:
+def default_batch_size(width: int, m: int = 0) -> int:
     """Rows at a time, a power of two, for work that holds `width` numbers a row.
 
     A CPU wants a batch to stay near its cache. An accelerator wants one large enough to fill it.
+    Where the m samples are many, fewer calls save more than filling up the last batch costs.
     """
-    entries, most = (2**22, 2**10) if on_cpu() else (2**26, 2**15)
-    return min(most, 1 << max(0, (entries // max(1, width)).bit_length() - 1))
+    entries, most = (2**22, 2**11 if m >= 2**14 else 2**10) if on_cpu() else (2**26, 2**15)
+    return min(most, power_of_two(entries // max(1, width)))
 
 
 def fitted_batch_size(size: int, m: int) -> int:

@@ -1,6 +1,7 @@
 """Functions given by cores on a basis: their values, gradients and generator on a batch."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,23 @@ from jaxtyping import Float
 from .._tensor import blocks
 from .._tensor.arrays import Array
 from .._tensor.compilation import compiled
-from .bound import BoundBasis, Points, mode_jet, mode_values
+from .._tensor.costs import runs_of_cores
+from .bound import BoundBasis, BoundMode, Points, mode_jet, mode_values
 
 Cores = Sequence[Array]
+Reads = tuple[tuple[int, ...], ...]
+
+_MODES_AT_ONCE = 10  # In one compiled call. Long trains repeat their modes, and so reuse its code.
+
+
+@compiled()
+def _jets(modes: Sequence[BoundMode], points: Points) -> list[jax.Array]:
+    return [mode_jet(mode, points) for mode in modes]
 
 
 def jets_of(basis: BoundBasis, points: Points) -> list[jax.Array]:
-    return [mode_jet(mode, points) for mode in basis.modes]
+    starts = range(0, len(basis.modes), _MODES_AT_ONCE)
+    return [jet for k in starts for jet in _jets(basis.modes[k : k + _MODES_AT_ONCE], points)]
 
 
 def _filled(like: jax.Array, value: float, *shape: int) -> np.ndarray:
@@ -32,15 +43,30 @@ def values(basis: BoundBasis, cores: Cores, y: Float[jax.Array, "b D"]) -> Float
     return value
 
 
-def _forward(basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array]) -> tuple[Array, Array]:
-    value, gradient = _filled(jets[0], 1, 1), _filled(jets[0], 0, 0, 1)
-    for core, jet, slots in zip(cores, jets, basis.reads, strict=True):
-        value, gradient = blocks.gradient_step(core, value, gradient, jet, slots)
-    return value, gradient
+def forward_contraction(
+    reads: Reads, cores: Cores
+) -> Callable[[Sequence[jax.Array]], tuple[jax.Array, jax.Array]]:
+    """The map from the modes' jets to Ψ·U and ∇Ψ·U. Work on the cores alone is done once, here."""
+    channels = itertools.accumulate((max(read) + 1 for read in reads), max, initial=0)
+    runs = runs_of_cores(tuple(core.shape for core in cores), tuple(channels))
+    steps = [blocks.gradient_step(cores[run], sum(reads[run], ())) for run in runs]
+
+    def contract(jets: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        value, gradient = jnp.ones((len(jets[0]), 1)), jnp.zeros((len(jets[0]), 0, 1))
+        for step, run in zip(steps, runs, strict=True):
+            value, gradient = step(value, gradient, jets[run])
+        return value, gradient
+
+    return contract
 
 
 @compiled("reads")
-def _by_variable(slopes: list[jax.Array], reads: tuple[tuple[int, ...], ...]) -> jax.Array:
+def _forward(cores: Cores, jets: Sequence[jax.Array], reads: Reads) -> tuple[jax.Array, jax.Array]:
+    return forward_contraction(reads, cores)(jets)
+
+
+@compiled("reads")
+def _by_variable(slopes: list[jax.Array], reads: Reads) -> jax.Array:
     stacked, columns = jnp.concatenate(slopes, axis=1), np.concatenate(reads)
     if len(set(columns)) == len(columns):
         return stacked
@@ -65,12 +91,18 @@ def _backward(basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array]) -> tup
     return earlier[-1], _by_variable(slopes[::-1], basis.reads)
 
 
+def runs_forward(basis: BoundBasis, cores: Cores) -> bool:
+    """Whether the gradient has fewer channels to carry from the left than from the right."""
+    return 2 * cores[-1].shape[2] > len(basis.used)
+
+
 def gradients(
     basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array]
 ) -> tuple[Float[Array, "b r"], Float[Array, "b D r"]]:
-    """Ψ·U and ∇Ψ·U, from the end of the train that has fewer channels to carry."""
-    few_outputs = 2 * cores[-1].shape[2] <= len(basis.used)
-    return (_backward if few_outputs else _forward)(basis, cores, jets)
+    """Ψ·U and ∇Ψ·U."""
+    if runs_forward(basis, cores):
+        return _forward(cores, jets, basis.reads)
+    return _backward(basis, cores, jets)
 
 
 class _Fluxes(NamedTuple):
@@ -130,12 +162,3 @@ def derivatives(
     if points.drift is None:
         return gradients(basis, cores, jets)
     return generators(basis, cores, jets, points.covariance)
-
-
-def flux(
-    covariance: Float[jax.Array, "b D *D"], gradient: Float[Array, "b D r"]
-) -> Float[jax.Array, "b D r"]:
-    """a∇f."""
-    if covariance.ndim == 2:
-        return covariance[:, :, None] * gradient
-    return blocks.small_products(covariance, jnp.asarray(gradient))

@@ -76,14 +76,18 @@ class Devices:
         """Whether this is the one process that writes and reports."""
         return self.index == 0
 
-    def _put(self, tree: Any, spec: PartitionSpec) -> Any:
-        return jax.device_put(tree, None if self.mesh is None else NamedSharding(self.mesh, spec))
-
     def replicate(self, tree: Any) -> Any:
-        return self._put(tree, _ALL)
+        """A leaf that is in place already costs next to nothing."""
+        wanted = None if self.mesh is None else NamedSharding(self.mesh, _ALL)
+
+        def placed(leaf: Any) -> Any:
+            there = isinstance(leaf, jax.Array) and (wanted is None or leaf.sharding == wanted)
+            return leaf if there else jax.device_put(leaf, wanted)
+
+        return jax.tree.map(placed, tree)
 
     def split(self, rows: Any) -> Any:
-        return self._put(rows, _ROWS)
+        return jax.device_put(rows, None if self.mesh is None else NamedSharding(self.mesh, _ROWS))
 
     def each(self, total: Any) -> Any:
         """A copy of `total` for each device to add to."""

@@ -34,7 +34,9 @@ class Noise(NamedTuple):
 
     def covariance(self) -> Float[jax.Array, "d *d"]:
         """a, or its diagonal if that is all of it."""
-        return self.array @ self.array.T if self.form == "sigma" else self.array
+        if self.form == "sigma":
+            return self.array @ self.array.T
+        return self.array if self.form == "diagonal" else (self.array + self.array.T) / 2
 
     def directions(self, j: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Term j of a = Σ_j u_j v_jᵀ."""

@@ -1,10 +1,11 @@
 """Several batches at once on a CPU, where XLA spreads one batch's small products over few cores."""
 
 import collections
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
@@ -23,6 +24,11 @@ def _lanes() -> int:
     return min(_MOST_LANES, cores or 1) if on_cpu() and not debugging else 1
 
 
+@functools.cache
+def _pool(lanes: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(lanes, "tgedmd")
+
+
 def in_lanes(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map`, in order. On an accelerator it is just that, and never waits for a result."""
     items, lanes = iter(items), _lanes()
@@ -31,7 +37,7 @@ def in_lanes(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         yield from map(function, itertools.chain(first, items))
         return
     run = with_these_settings(lambda item: jax.block_until_ready(function(item)))
-    pool, pending = ThreadPoolExecutor(lanes), collections.deque[Future[R]]()
+    pool, pending = _pool(lanes), collections.deque[Future[R]]()
     try:
         for item in itertools.chain(first, items):
             pending.append(pool.submit(run, item))
@@ -40,4 +46,4 @@ def in_lanes(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in pending if not future.cancel()])

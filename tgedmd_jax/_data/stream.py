@@ -110,8 +110,9 @@ class HostStream:
     def rows_per_batch(self, width: int) -> int:
         """On all of this process's devices together."""
         count = self.devices.count
-        wanted = -(-self.batch_size // count) if self.batch_size else default_batch_size(width)
-        return count * fitted_batch_size(wanted, -(-len(self.samples) // count))
+        m = -(-len(self.samples) // count)
+        wanted = -(-self.batch_size // count) if self.batch_size else default_batch_size(width, m)
+        return count * fitted_batch_size(wanted, m)
 
     def batches(self, columns: Columns, size: int, first: int = 0) -> Iterator[Any]:
         if len(self.samples) > 0:

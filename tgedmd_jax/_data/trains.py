@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._tensor.arrays import working_dtype
+from .._tensor.blocks import flux
 from .._tensor.compilation import compiled
 from .._tensor.train import TensorTrain
 from .basis import TensorBasis
@@ -13,7 +14,7 @@ from .batches import stacked_batches
 from .bound import BoundBasis, bind
 from .checks import require_memory
 from .columns import joined, require_finite, state_column
-from .contraction import flux, jets_of
+from .contraction import jets_of
 from .ito import Batch, Dynamics, jacobian_of
 from .samples import Samples, require_samples
 

@@ -8,14 +8,22 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._data.bound import BoundBasis, Points
-from .._data.contraction import Cores, derivatives, flux
+from .._data.contraction import (
+    Cores,
+    Reads,
+    derivatives,
+    forward_contraction,
+    jets_of,
+    runs_forward,
+)
 from .._data.ito import Batch, Dynamics
 from .._data.stream import HostStream, Pass
-from .._tensor.arrays import Array, full_precision, lapack, namespace
+from .._tensor.arrays import Array, full_precision, lapack, namespace, on_cpu
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
-from .._tensor.factors import mirrored, symmetric_product
 from .._tensor.spectral import general_spectrum, symmetric_spectrum
+from .._tensor.symmetric import mirrored, quadratic_form
+from .._tensor.tiles import summed_over_tiles, tile_for
 from .problem import Problem
 
 
@@ -51,16 +59,28 @@ def batch_moments(
     weighted = value * points.weights[:, None]
     if points.drift is None:
         scale = (-0.5 * points.weights).reshape(-1, *(1,) * (points.covariance.ndim - 1))
-        rows = (channels, flux(scale * points.covariance, channels))
-        stiffness = symmetric_product(*(each.reshape(-1, value.shape[1]) for each in rows))
+        stiffness = quadratic_form(channels, scale * points.covariance)
     else:
         stiffness = weighted.T @ channels[:, 0]
-    return symmetric_product(weighted, value), stiffness, _sign_probe(points.y) @ weighted
+    mass = quadratic_form(value[:, None], points.weights[:, None])
+    return mass, stiffness, _sign_probe(points.y) @ weighted
+
+
+@compiled("reads")
+def _dirichlet_moments(cores: Cores, jets: list[jax.Array], points: Points, reads: Reads) -> Any:
+    """`batch_moments` of the gradients, which never leave a CPU's cache."""
+    contract = forward_contraction(reads, cores)
+    tile = tile_for(cores[-1].shape[2], points.y.shape[1], 48)
+    return summed_over_tiles(
+        lambda jets, points: batch_moments(*contract(jets), points), (jets, points), tile
+    )
 
 
 def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
     basis, dynamics, cores = shared
     points = basis.points(dynamics, batch)
+    if points.drift is None and runs_forward(basis, cores):
+        return _dirichlet_moments(cores, jets_of(basis, points), points, basis.reads), None
     return batch_moments(*derivatives(basis, cores, points), points), None
 
 
@@ -80,10 +100,13 @@ def finished(sums: Any, rank: int, reversible: bool) -> Moments:
 
 def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments:
     """The moments of the functions Ψ·cores, in one pass over the samples."""
-    rank = cores[-1].shape[2]
-    cores = padded_cores(cores) if isinstance(problem.stream, HostStream) else cores
+    rank, on_host = cores[-1].shape[2], isinstance(problem.stream, HostStream)
+    cores = padded_cores(cores) if on_host else cores
     shared = (problem.basis, problem.samples._dynamics, cores)
-    job = Pass(label, _kernel, shared, contraction_width(problem, cores), dynamics=True)
+    width = contraction_width(problem, cores)
+    if on_host and on_cpu() and problem.reversible and runs_forward(problem.basis, cores):
+        width = max(problem.points_width, width // 2)  # Only a tile at a time takes all of it.
+    job = Pass(label, _kernel, shared, width, dynamics=True)
     return finished(problem.reduce(job)[0], rank, problem.reversible)
 
 

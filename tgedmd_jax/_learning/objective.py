@@ -10,7 +10,7 @@ from jaxtyping import Float, Inexact
 from .._data.basis import TensorBasis
 from .._data.bound import BoundBasis, bind, mode_values
 from .._data.checks import whole_number
-from .._data.contraction import Cores, derivatives, flux
+from .._data.contraction import Cores, derivatives
 from .._data.ito import Batch
 from .._data.pullback import differentiable_total
 from .._data.samples import Samples
@@ -19,7 +19,7 @@ from .._fitting.galerkin import contraction_width, whitening
 from .._fitting.model import Model, as_real, combined_cores, problem_on, slowest
 from .._fitting.problem import Problem
 from .._tensor.arrays import Array, epsilon, full_precision
-from .._tensor.blocks import padded_cores
+from .._tensor.blocks import flux, padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.spectral import symmetric_spectrum
 from .._tensor.train import with_least_ranks

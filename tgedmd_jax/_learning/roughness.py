@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data.contraction import derivatives, flux
+from .._data.contraction import derivatives
 from .._data.ito import Batch
 from .._data.stream import Pass
 from .._fitting.galerkin import contraction_width
 from .._fitting.problem import Problem
 from .._tensor.arrays import working_dtype
+from .._tensor.blocks import flux
 from .._tensor.compilation import compiled
 from .objective import Anchor
 

@@ -1,8 +1,8 @@
 """Algorithm 3 on the non-zero blocks alone, one mode at a time, for a batch of b points.
 
 A state is the contraction of the modes so far: `value` (b, r) for the product ψ₁⊗…⊗ψ_k, and
-channels (b, c, r) for its derivatives. Each step is compiled alone, so modes and fits whose shapes
-agree share the compiled code.
+channels (b, c, r) for its derivatives. A step that keeps the number of channels is compiled alone,
+so that modes whose shapes agree share the compiled code.
 """
 
 import functools
@@ -16,10 +16,11 @@ from jaxtyping import Float, Int
 
 from .arrays import Array, full_precision, on_cpu, pad_to
 from .compilation import compiled
+from .costs import transfer_pays
+from .tiles import power_of_two, written_out
 
-_CACHE_ENTRIES = 2**15  # Transfer matrices are made this many entries at a time.
-_LARGEST_CORE = 2**19  # Each point reads the whole core, which must stay in the last-level cache.
-_UNROLLED = 12  # On a CPU, a sum of this many terms beats a batch of tiny matrix products.
+_TILE_ENTRIES = 2**19  # Transfer matrices are made this many entries at a time.
+_UNROLLED = 7  # On a CPU, a sum of this many terms beats a batch of tiny matrix products.
 
 
 def padded_rank(rank: int) -> int:
@@ -37,24 +38,7 @@ def padded_cores(cores: Sequence[Array]) -> list[Array]:
     ]
 
 
-def _differentiated_as(
-    plain: Callable[..., jax.Array],
-) -> Callable[[Any], Callable[..., jax.Array]]:
-    """For a quicker form of `plain`, whose own derivative would be slow on a CPU."""
-
-    def decorate(quick: Any) -> Callable[..., jax.Array]:
-        @full_precision
-        def rule(primals: Any, tangents: Any) -> Any:
-            return quick(*primals), jax.jvp(plain, primals, tangents)[1]
-
-        function = jax.custom_jvp(quick)
-        function.defjvp(rule)
-        return function
-
-    return decorate
-
-
-@_differentiated_as(jnp.matmul)
+@jax.custom_jvp
 def small_products(
     left: Float[jax.Array, "b q n"], right: Float[jax.Array, "b n s"]
 ) -> Float[jax.Array, "b q s"]:
@@ -65,33 +49,47 @@ def small_products(
     return functools.reduce(jnp.add, (left[:, :, u, None] * right[:, None, u] for u in range(n)))
 
 
+@small_products.defjvp
+@full_precision
+def _small_products_jvp(primals: Any, tangents: Any) -> Any:
+    """The derivative of the unrolled sum would be slow."""
+    return small_products(*primals), jax.jvp(jnp.matmul, primals, tangents)[1]
+
+
+def flux(
+    covariance: Float[jax.Array, "b D ..."], gradient: Float[Array, "b D r"]
+) -> Float[jax.Array, "b D r"]:
+    """a∇f, where `covariance` may be only the diagonal."""
+    if covariance.ndim == 2:
+        return covariance[:, :, None] * gradient
+    return small_products(covariance, jnp.asarray(gradient))
+
+
 def _by_blocks(core: jax.Array, channels: jax.Array, psi: jax.Array) -> jax.Array:
-    return jnp.tensordot(channels[:, :, :, None] * psi[:, None, None, :], core, 2)
+    # The longer axis goes last, where a CPU works on several numbers at once.
+    return jnp.tensordot(psi[:, None, :, None] * channels[:, :, None, :], core, ((2, 3), (1, 0)))
 
 
-@_differentiated_as(_by_blocks)
-def carry(
-    core: Float[jax.Array, "r n s"],
-    channels: Float[jax.Array, "b c r"],
-    psi: Float[jax.Array, "b n"],
-) -> Float[jax.Array, "b c s"]:
-    """(channel ⊗ ψ)·core for every channel.
+def carrier(core: Float[jax.Array, "r n s"]) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """The map from channels (b, c, r) and ψ (b, n) to (channel ⊗ ψ)·core for every channel.
 
     One matrix product costs n·c·r·s a point. Making each point's transfer matrix Σ_u ψ_u core_u
-    first costs (n + c)·r·s, which pays on a CPU, where a few such matrices stay in the cache.
+    first costs (n + c)·r·s, which pays on a CPU, where a tile of such matrices stays in the cache.
     """
-    (r, n, s), (b, c, _) = core.shape, channels.shape
-    if not on_cpu() or n * c < 2 * (n + c) or r * s < 256 or core.size > _LARGEST_CORE:
-        return _by_blocks(core, channels, psi)
-    slices = core.transpose(1, 0, 2)
+    slices = written_out(core.transpose(1, 0, 2))
+    tile = max(16, power_of_two(_TILE_ENTRIES // slices[0].size))
 
     def by_transfer(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        if n > _UNROLLED:
-            return point[0] @ jnp.tensordot(point[1], slices, 1)
-        return point[0] @ functools.reduce(jnp.add, map(jnp.multiply, point[1], slices))
+        return point[0] @ jnp.tensordot(point[1], slices, 1)
 
-    tile = max(1 if n <= _UNROLLED else 8, 1 << (_CACHE_ENTRIES // (r * s)).bit_length() >> 1)
-    return jax.lax.map(by_transfer, (channels, psi), batch_size=min(b, tile))
+    def carry(channels: jax.Array, psi: jax.Array) -> jax.Array:
+        if not transfer_pays(core.shape, channels.shape[1]):
+            return _by_blocks(core, channels, psi)
+        if len(psi) < 2 * tile:
+            return jax.vmap(by_transfer)((channels, psi))
+        return jax.lax.map(jax.checkpoint(by_transfer), (channels, psi), batch_size=tile)
+
+    return carry
 
 
 def fan_out(
@@ -108,28 +106,48 @@ def value_step(
     core: Float[jax.Array, "r n s"], value: Float[jax.Array, "b r"], psi: Float[jax.Array, "b n"]
 ) -> Float[jax.Array, "b s"]:
     """One core of Ψ."""
-    return _by_blocks(core, value[:, None], psi)[:, 0]
+    return fan_out(core, value, psi[:, None])[:, 0]
 
 
-@compiled("slots")
+def _joint_core(
+    first: Float[jax.Array, "r n k"], second: Float[jax.Array, "k m s"]
+) -> Float[jax.Array, "r n*m s"]:
+    return jnp.tensordot(first, second, 1).reshape(len(first), -1, second.shape[2])
+
+
+def _joint_jet(
+    first: Float[jax.Array, "b rows n"], second: Float[jax.Array, "b more m"]
+) -> Float[jax.Array, "b rows+more-1 n*m"]:
+    """The product rule: ψ ⊗ χ, then ψ′ ⊗ χ, then ψ ⊗ χ′."""
+    pairs = ((first, second[:, :1]), (first[:, :1], second[:, 1:]))
+    products = jnp.concatenate([one[..., None] * other[:, :, None] for one, other in pairs], axis=1)
+    return products.reshape(*products.shape[:2], -1)
+
+
 def gradient_step(
-    core: Float[jax.Array, "r n s"],
-    value: Float[jax.Array, "b r"],
-    gradient: Float[jax.Array, "b c r"],
-    jet: Float[jax.Array, "b rows n"],
-    slots: tuple[int, ...],
-) -> tuple[Float[jax.Array, "b s"], Float[jax.Array, "b _ s"]]:
-    """One core of ∇Ψ. `jet` is ψ, then its derivatives along the channels `slots`.
+    cores: Sequence[Float[jax.Array, "_ _ _"]], slots: tuple[int, ...]
+) -> Callable[[jax.Array, jax.Array, Sequence[jax.Array]], tuple[jax.Array, jax.Array]]:
+    """A run of cores of ∇Ψ, as a map from `value`, `gradient` and their jets to the new two.
 
-    A channel exists only once a mode has read its coordinate, so slots from c on are new.
+    A jet is ψ, then its derivatives. `slots` are the channels of all the run's derivatives. A
+    channel exists only once a mode has read its coordinate, so slots from c on are new.
     """
-    b, c, _ = gradient.shape
-    opened = fan_out(core, value, jet)
-    carried = carry(core, gradient, jet[:, 0])
-    if slots == tuple(range(c, c + len(slots))):
-        return opened[:, 0], jnp.concatenate([carried, opened[:, 1:]], axis=1)
-    carried = pad_to(carried, (b, max(c, max(slots) + 1), core.shape[2]))
-    return opened[:, 0], jnp.asarray(carried).at[:, np.array(slots)].add(opened[:, 1:])
+    core = functools.reduce(_joint_core, cores)
+    carry = carrier(core)
+
+    def step(
+        value: Float[jax.Array, "b r"],
+        gradient: Float[jax.Array, "b c r"],
+        jets: Sequence[Float[jax.Array, "b _ _"]],
+    ) -> tuple[Float[jax.Array, "b s"], Float[jax.Array, "b _ s"]]:
+        (b, c, _), jet = gradient.shape, functools.reduce(_joint_jet, jets)
+        opened, carried = fan_out(core, value, jet), carry(gradient, jet[:, 0])
+        if slots == tuple(range(c, c + len(slots))):
+            return opened[:, 0], jnp.concatenate([carried, opened[:, 1:]], axis=1)
+        carried = pad_to(carried, (b, max(c, max(slots) + 1), core.shape[2]))
+        return opened[:, 0], jnp.asarray(carried).at[:, np.array(slots)].add(opened[:, 1:])
+
+    return step
 
 
 @compiled()
@@ -144,7 +162,7 @@ def adjoint_step(
     Its channels are the outputs, so it beats `gradient_step` for few functions of many coordinates.
     """
     slopes = fan_out(core, value, jet[:, 1:]) @ later.transpose(0, 2, 1)
-    return carry(core.transpose(2, 1, 0), later, jet[:, 0]), slopes
+    return carrier(core.transpose(2, 1, 0))(later, jet[:, 0]), slopes
 
 
 @compiled()
@@ -174,5 +192,5 @@ def generator_step(
     if channels.shape[1] > 1:
         product += pick(closing).transpose(0, 2, 1) @ slopes
     generator = jnp.tensordot(product, core, 2) + opened[:, -1]
-    fluxes = carry(core, pick(staying), psi) + coupling @ opened[:, 1:-1]
+    fluxes = carrier(core)(pick(staying), psi) + coupling @ opened[:, 1:-1]
     return opened[:, 0], jnp.concatenate([generator[:, None], fluxes], axis=1)

@@ -1,9 +1,6 @@
 """The small factor of a tall matrix's SVD, accumulated over batches of its rows."""
 
-import itertools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -15,58 +12,6 @@ def outer_rows(
 ) -> Float[jax.Array, "b r*n"]:
     """The Kronecker product of each row of `left` with the same row of `right`."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
-
-
-def pair_products(rows: Float[jax.Array, "b n"]) -> Float[jax.Array, "b pairs"]:
-    """The upper triangle of each row's outer product with itself."""
-    first, second = np.triu_indices(rows.shape[1])
-    return rows[:, first] * rows[:, second]
-
-
-def pair_positions(n: int) -> np.ndarray:
-    """(n, n): where `pair_products` puts each entry of the full outer product."""
-    positions = np.zeros((n, n), int)
-    positions[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
-    return np.maximum(positions, positions.T)
-
-
-def packed_shape(r: int, n: int) -> tuple[int, int, int]:
-    few, many = sorted((r, n))
-    return few * (few + 1) // 2, many, many
-
-
-def packed_moment(
-    left: Float[jax.Array, "b r"], right: Float[jax.Array, "b n"], weights: Float[jax.Array, "b"]
-) -> Float[jax.Array, "pairs many many"]:
-    """Σ w φφᵀ for φ = left ⊗ right, at about half the cost: only its distinct blocks."""
-    few, many = (right, left) if right.shape[1] <= left.shape[1] else (left, right)
-    scaled = outer_rows(pair_products(few) * weights[:, None], many)
-    return (scaled.T @ many).reshape(packed_shape(left.shape[1], right.shape[1]))
-
-
-def unpack_moment(packed: Float[Array, "pairs many many"], r: int, n: int) -> Float[Array, "rn rn"]:
-    """The full matrix from a `packed_moment`."""
-    blocks = packed[pair_positions(min(r, n))]
-    return blocks.transpose((2, 0, 3, 1) if n <= r else (0, 2, 1, 3)).reshape(r * n, r * n)
-
-
-def symmetric_product(
-    left: Float[jax.Array, "b r"], right: Float[jax.Array, "b r"]
-) -> Float[jax.Array, "r r"]:
-    """leftᵀ right where that is symmetric. Only the upper triangle is right: see `mirrored`."""
-    r = left.shape[1]
-    edges = np.linspace(0, r, min(4, max(1, r // 96)) + 1).astype(int)
-    strips = [
-        jnp.pad(left[:, start:stop].T @ right[:, start:], ((0, 0), (start, 0)))
-        for start, stop in itertools.pairwise(edges)
-    ]
-    return jnp.concatenate(strips)
-
-
-def mirrored(upper: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """The symmetric matrix with this upper triangle."""
-    xp = namespace(upper)
-    return xp.triu(upper) + xp.triu(upper, 1).T
 
 
 def stacked_factor(top: Float[Array, "_ n"], bottom: Float[Array, "_ n"]) -> Float[Array, "_ n"]:

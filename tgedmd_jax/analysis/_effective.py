@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._data.basis import TensorBasis
 from .._data.bound import BoundBasis, Points
-from .._data.contraction import Cores, derivatives, flux, values
+from .._data.contraction import Cores, derivatives, values
 from .._data.ito import Batch, Dynamics
 from .._data.samples import Samples
 from .._data.stream import Pass
@@ -18,7 +18,7 @@ from .._fitting.doubts import raise_doubts
 from .._fitting.galerkin import contraction_width
 from .._fitting.model import Model, combined_cores, evaluate
 from .._tensor.arrays import epsilon, small, threads_for
-from .._tensor.blocks import padded_cores
+from .._tensor.blocks import flux, padded_cores
 from .._tensor.compilation import compiled
 from ._arguments import checked_problem, with_fields
 from ._rows import each

@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact
 
 from .._data.batches import map_rows
 from .._data.bound import BoundBasis
-from .._data.contraction import Cores, derivatives, flux
+from .._data.contraction import Cores, derivatives
 from .._data.ito import Batch, Dynamics
 from .._data.samples import Samples
 from .._fitting.doubts import raise_doubts
@@ -19,7 +19,7 @@ from .._fitting.galerkin import contraction_width
 from .._fitting.model import Model, combined_cores
 from .._fitting.problem import Problem
 from .._tensor.arrays import threads_for
-from .._tensor.blocks import padded_cores
+from .._tensor.blocks import flux, padded_cores
 from .._tensor.compilation import compiled
 from ._arguments import checked_problem, eigenfunction_count, number_between, require_decay
 from ._blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count

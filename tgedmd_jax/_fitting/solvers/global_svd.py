@@ -17,9 +17,10 @@ from ..._data.ito import Batch
 from ..._data.stream import HostStream, Pass
 from ..._tensor import factors
 from ..._tensor.arrays import Array, epsilon, working_dtype
-from ..._tensor.blocks import padded_cores, padded_rank, value_step
+from ..._tensor.blocks import padded_cores, value_step
 from ..._tensor.compilation import compiled
 from ..._tensor.spectral import dominant_subspace
+from ..._tensor.symmetric import packed_moment, unpack_moment
 from ..problem import Problem
 from . import truncation
 from .base import Solver, Subspace
@@ -66,8 +67,9 @@ class GlobalSVD(Solver):
             _require_feasible(self.ranks, problem)
         on_host = isinstance(problem.stream, HostStream)
         cores, spectra, cuts, memos = [], [], [], None
+        step = _Step.first(problem)
         for k, n in enumerate(problem.basis.sizes):
-            step = _Step(problem, cores)
+            step = step.after(cores[-1]) if cores else step
             if on_host:
                 # If the last cut was too fine for a moment matrix, this one probably is as well.
                 coarse = any(cut.deciding < factors.moment_resolution() for cut in cuts[-1:])
@@ -169,7 +171,7 @@ def _advanced(basis: BoundBasis, cores: Cores, batch: Batch, memo: _Memo | None)
     return _Memo(y, left, mode_values(basis.modes[depth], y), depth)
 
 
-_packed_moment = compiled()(factors.packed_moment)
+_packed_moment = compiled()(packed_moment)
 
 
 def _moment_kernel(shared: tuple[BoundBasis, Cores], batch: Batch, memo: _Memo | None) -> Any:
@@ -188,15 +190,33 @@ def _factor_kernel(shared: tuple[BoundBasis, Cores], batch: Batch, memo: _Memo |
     return (_weighted_rows(memo.left, memo.psi, batch.weights),), memo
 
 
+@dataclasses.dataclass(frozen=True)
 class _Step:
     """Passes over the rows √w·(left ⊗ ψ_k), where `left` is Ψ·cores over the modes before k."""
 
-    def __init__(self, problem: Problem, cores: Cores) -> None:
-        self.problem, self.cores = problem, list(cores)
-        self.n = problem.basis.sizes[len(cores)]
-        self.rank = self.padded = cores[-1].shape[2] if cores else 1
+    problem: Problem
+    cores: tuple[Array, ...] = ()  # For a host stream, these and the basis are on the devices.
+    rank: int = 1
+
+    @staticmethod
+    def first(problem: Problem) -> "_Step":
         if isinstance(problem.stream, HostStream):
-            self.cores, self.padded = padded_cores(cores), padded_rank(self.rank)
+            problem = Problem(problem.stream.devices.replicate(problem.basis), problem.stream)
+        return _Step(problem)
+
+    def after(self, core: Array) -> "_Step":
+        stream, rank = self.problem.stream, core.shape[2]
+        if isinstance(stream, HostStream):
+            (core,) = stream.devices.replicate(padded_cores([core]))
+        return _Step(self.problem, (*self.cores, core), rank)
+
+    @property
+    def n(self) -> int:
+        return self.problem.basis.modes[len(self.cores)].function.shape[0]
+
+    @property
+    def padded(self) -> int:
+        return self.cores[-1].shape[2] if self.cores else 1
 
     def _reduce(self, name: str, kernel: Any, memos: Any, keep: bool, **options: Any) -> Any:
         basis = self.problem.basis
@@ -210,7 +230,7 @@ class _Step:
     def moment(self, memos: Any) -> tuple[Float[Array, "rn rn"], Any]:
         packed, memos = self._reduce("moment", _moment_kernel, memos, True)
         size = self.rank * self.n
-        return factors.unpack_moment(packed, self.padded, self.n)[:size, :size], memos
+        return unpack_moment(packed, self.padded, self.n)[:size, :size], memos
 
     def factor(self, memos: Any, keep: bool = True) -> tuple[Float[Array, "rn rn"], Any]:
         start = (np.zeros((self.padded * self.n,) * 2, working_dtype()),)

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...._data.bound import Points, mode_jet
-from ...._data.contraction import flux
 from ...._tensor.arrays import working_dtype
+from ...._tensor.blocks import flux
 from ...._tensor.compilation import compiled
 from ...._tensor.train import rounded
 from ...galerkin import project

@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...._data.bound import Points
-from ...._data.contraction import flux
 from ...._tensor import blocks
+from ...._tensor.blocks import flux
 from ...._tensor.compilation import compiled
-from ...._tensor.factors import outer_rows, pair_products
+from ...._tensor.factors import outer_rows
+from ...._tensor.symmetric import pair_products
 
 N_FOLDS = 10
 TRAINING, HELD_OUT = slice(0, 8), slice(8, N_FOLDS)
@@ -115,6 +116,7 @@ def extended(
         own = opened[:, 1:].mT @ flux(points.covariance[:, mode.columns], opened[:, 1:])
         new = Side(opened[:, 0], transfer.mT @ _energy(side, points) @ transfer + own, None)
     else:
-        gradient = blocks.carry(core, side.gradient, psi).at[:, mode.columns].add(opened[:, 1:])
+        carried = blocks.carrier(core)(side.gradient, psi)
+        gradient = carried.at[:, mode.columns].add(opened[:, 1:])
         new = Side(opened[:, 0], None, gradient)
     return new, _own_sums(new.value, _energy(new, points), points)

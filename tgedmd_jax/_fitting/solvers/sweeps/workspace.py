@@ -16,7 +16,7 @@ from ...._data.samples import subset
 from ...._data.stream import cache_bytes, merged, weight_scale
 from ...._tensor.arrays import on_cpu, pad_to, working_dtype
 from ...._tensor.compilation import compiled
-from ...._tensor.factors import pair_positions
+from ...._tensor.symmetric import pair_positions
 from ...problem import Problem
 from ...validation import Forms
 from . import kernels

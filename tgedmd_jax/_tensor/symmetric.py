@@ -1,0 +1,111 @@
+"""Symmetric sums over rows, for little more than the cost of their distinct entries.
+
+Only the upper triangle of a result is right: see `mirrored`. Its derivative is X + Xᵀ for one
+product X, where autodiff would make two.
+"""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .arrays import Array, full_precision, namespace, pad_to
+from .blocks import flux
+from .factors import outer_rows
+from .tiles import summed_over_tiles, tile_for, written_out
+
+_TILE_ENTRIES = 2**17
+
+
+def pair_products(rows: Float[jax.Array, "b n"]) -> Float[jax.Array, "b pairs"]:
+    """The upper triangle of each row's outer product with itself."""
+    first, second = np.triu_indices(rows.shape[1])
+    return rows[:, first] * rows[:, second]
+
+
+def pair_positions(n: int) -> np.ndarray:
+    """(n, n): where `pair_products` puts each entry of the full outer product."""
+    positions = np.zeros((n, n), int)
+    positions[np.triu_indices(n)] = np.arange(n * (n + 1) // 2)
+    return np.maximum(positions, positions.T)
+
+
+def mirrored(upper: Float[Array, "*q r r"]) -> Float[Array, "*q r r"]:
+    """The symmetric matrices with these upper triangles."""
+    xp = namespace(upper)
+    return xp.triu(upper) + xp.triu(upper, 1).mT
+
+
+def _strips(r: int) -> list[slice]:
+    count = 1 if r < 32 else int(np.clip(r // 64, 2, 4))
+    edges = [8 * round(r * k / count / 8) for k in range(count)] + [r]
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+def _inner(left: jax.Array, right: jax.Array) -> jax.Array:
+    """leftᵀ right. XLA's quicker CPU kernels refuse a left factor that is to be read transposed."""
+    return written_out(left.T) @ right
+
+
+@jax.custom_jvp
+def quadratic_form(
+    rows: Float[jax.Array, "b c r"], metric: Float[jax.Array, "b c ..."]
+) -> Float[jax.Array, "r r"]:
+    """Σ rowsᵀ·metric·rows, for symmetric matrices or diagonals `metric`."""
+    r = rows.shape[2]
+    left, right = rows.reshape(-1, r), flux(metric, rows).reshape(-1, r)
+    strips = [
+        jnp.pad(_inner(left[:, strip], right[:, strip.start :]), ((0, 0), (strip.start, 0)))
+        for strip in _strips(r)
+    ]
+    return jnp.concatenate(strips)
+
+
+@quadratic_form.defjvp
+@full_precision
+def _quadratic_form_jvp(primals: Any, tangents: Any) -> Any:
+    rows, metric = primals
+    change = flux(metric, tangents[0]) + flux(tangents[1] / 2, rows)
+    half = jnp.tensordot(change, rows, ((0, 1), (0, 1)))
+    return quadratic_form(rows, metric), half + half.T
+
+
+@jax.custom_jvp
+def _scaled_squares(
+    rows: Float[jax.Array, "b r"], scales: Float[jax.Array, "b q"]
+) -> Float[jax.Array, "q r r"]:
+    """Σ scale·row·rowᵀ for each column of `scales`."""
+    r, q = rows.shape[1], scales.shape[1]
+
+    def summed(rows: jax.Array, scales: jax.Array) -> list[jax.Array]:
+        return [_inner(rows[:, : s.stop], outer_rows(scales, rows[:, s])) for s in _strips(r)]
+
+    strips = summed_over_tiles(summed, (rows, scales), tile_for(r, 1, _TILE_ENTRIES // (q * r)))
+    strips = [strip.reshape(len(strip), q, -1).transpose(1, 0, 2) for strip in strips]
+    return jnp.concatenate([pad_to(strip, (q, r, strip.shape[2])) for strip in strips], axis=2)
+
+
+@_scaled_squares.defjvp
+@full_precision
+def _scaled_squares_jvp(primals: Any, tangents: Any) -> Any:
+    rows, scales = primals
+    change = outer_rows(scales, tangents[0]) + outer_rows(tangents[1] / 2, rows)
+    half = (change.T @ rows).reshape(scales.shape[1], rows.shape[1], -1)
+    return _scaled_squares(rows, scales), half + half.mT
+
+
+def packed_moment(
+    left: Float[jax.Array, "b r"], right: Float[jax.Array, "b n"], weights: Float[jax.Array, "b"]
+) -> Float[jax.Array, "pairs many many"]:
+    """Σ w φφᵀ for φ = left ⊗ right, as its distinct blocks."""
+    few, many = (right, left) if right.shape[1] <= left.shape[1] else (left, right)
+    return _scaled_squares(many, pair_products(few) * weights[:, None])
+
+
+def unpack_moment(packed: Float[Array, "pairs many many"], r: int, n: int) -> Float[Array, "rn rn"]:
+    """The full matrix from a `packed_moment`."""
+    blocks = mirrored(packed)[pair_positions(min(r, n))]
+    return blocks.transpose((2, 0, 3, 1) if n <= r else (0, 2, 1, 3)).reshape(r * n, r * n)
