@@ -11,9 +11,11 @@ import optax
 
 from .._data.bound import BoundBasis, bind
 from .._data.checks import DegenerateError
-from .._data.samples import Samples, picked
+from .._data.samples import Samples, noise_width, picked
+from .._data.stream import cache_bytes
 from .._fitting.problem import Problem
-from .._tensor.arrays import full_precision
+from .._tensor.arrays import working_dtype
+from .._tensor.compilation import compiled
 from .objective import Anchor, loss_on, traced_loss
 
 MOST_ROWS = 2**14  # A default step looks at all training samples, up to this many.
@@ -38,7 +40,11 @@ class Descent:
         self.training, self.rest, self.seed = training, rest, seed
         self.optimizer = optax.with_extra_args_support(optimizer)
         self.share = (batch_size or MOST_ROWS) / training.stream.n_samples
-        self._update = jax.jit(full_precision(self._updated))
+        self._update = compiled()(self._updated)
+        rows = min(self.share, 1) * len(training.samples)
+        size = rows * noise_width(training.samples) * working_dtype().itemsize
+        # Then a whole step is one compiled call, which is several times quicker than its passes.
+        self.on_one_device = training.stream.devices.mesh is None and size <= cache_bytes()
 
     def _minibatch(self, step: int) -> Problem:
         if self.share >= 1:
@@ -62,7 +68,7 @@ class Descent:
                 )
             return traced_loss(self._bound(parameters), *seen)
 
-        value, gradient = loss
+        value, gradient = loss = loss or jax.value_and_grad(value_fn)(parameters)
         extras = {"value": value, "grad": gradient, "value_fn": value_fn}
         updates, state = self.optimizer.update(gradient, state, parameters, **extras)
         moved = jax.tree.map(lambda leaf, update: leaf + caution * update, parameters, updates)
@@ -80,7 +86,7 @@ class Descent:
             def loss(parameters: Any, batch: Problem = batch) -> jax.Array:
                 return loss_on(dataclasses.replace(batch, basis=self._bound(parameters)), anchor)
 
-            slope = jax.value_and_grad(loss)(parameters)
+            slope = None if self.on_one_device else jax.value_and_grad(loss)(parameters)
             *new, finite = self._update(parameters, state, slope, caution, (batch.samples, anchor))
             if finite:
                 parameters, state = new

@@ -14,7 +14,8 @@ from .._data.families import Bumps
 from .._tensor.arrays import working_dtype
 
 RATE = 0.05  # A step moves a parameter by about this share of its natural size.
-_BUMP_PACE = 3.0  # Centres and widths are few, and bear longer steps than a network's weights.
+# Bumps that widen before they have spread out turn into copies of each other: a poor local optimum.
+_CENTRE_PACE = 2.5
 
 
 def split(basis: TensorBasis, freeze: Callable[[TensorBasis], Any] | None) -> tuple[Any, Any]:
@@ -38,14 +39,14 @@ def split(basis: TensorBasis, freeze: Callable[[TensorBasis], Any] | None) -> tu
 
 
 def _natural_sizes(parameters: Any, basis: TensorBasis) -> Any:
-    """A centre's is its width, a log-width's is 1, and any other array's is its own magnitude."""
+    """A centre's is a few widths, a log-width's is 1, and any other array's is its magnitude."""
 
     def is_bumps(node: Any) -> bool:
         return isinstance(node, Bumps)
 
     def of(node: Any) -> Any:
         if is_bumps(node):
-            sizes = (_BUMP_PACE * float(np.mean(node.widths)), _BUMP_PACE)
+            sizes = (_CENTRE_PACE * float(np.mean(node.widths)), 1.0)
             return eqx.tree_at(lambda bumps: (bumps.centers, bumps.log_widths), node, sizes)
         if not eqx.is_inexact_array(node):
             return 0.0
