@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 _TINY = 1e-13
+DEPENDENT = 1e-3  # The mass below which a combination of unit functions counts as zero.
 
 
 class Forms(NamedTuple):
@@ -35,6 +36,21 @@ def orthonormaliser(gram: Float[np.ndarray, "... k k"]) -> Float[np.ndarray, "..
     return vectors * (alive / np.sqrt(np.where(alive, values, 1)))[..., None, :]
 
 
+def independent_part(mass: Float[np.ndarray, "q q"], floor: float) -> Float[np.ndarray, "q k"]:
+    """Orthonormal functions that span the directions whose mass is above `floor`."""
+    values, vectors = np.linalg.eigh(mass)
+    return vectors[:, values > floor] / np.sqrt(values[values > floor])
+
+
+def eigenbasis(
+    forms: Forms, floor: float
+) -> tuple[Float[np.ndarray, "k"], Float[np.ndarray, "q k"]]:
+    """Ascending rates, and orthonormal eigenfunctions, within the `independent_part`."""
+    white = independent_part(forms.mass, floor)
+    rates, vectors = np.linalg.eigh(forms.of(white).energy)
+    return rates.clip(0), white @ vectors
+
+
 def ritz(
     forms: Forms, shift: float
 ) -> tuple[Float[np.ndarray, "... k"], Float[np.ndarray, "... k k"]]:
@@ -42,6 +58,11 @@ def ritz(
     white = orthonormaliser(forms.energy + shift * forms.mass)
     resolvent, vectors = np.linalg.eigh(white.mT @ forms.mass @ white)
     return 1 / resolvent[..., ::-1].clip(_TINY / shift) - shift, white @ vectors[..., ::-1]
+
+
+def slowness(forms: Forms, shift: float) -> float:
+    """−Σ log(shift + λ). A gain of 0.01 is one timescale longer by about 1%."""
+    return float(-np.log(ritz(forms, shift)[0] + shift).sum())
 
 
 class Score(NamedTuple):

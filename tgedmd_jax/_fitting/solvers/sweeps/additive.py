@@ -18,12 +18,10 @@ from ...._tensor.compilation import compiled
 from ...._tensor.train import rounded
 from ...galerkin import project
 from ...problem import Problem
-from ...validation import Forms, ritz
+from ...validation import DEPENDENT, Forms, eigenbasis, slowness
 from .chain import Chain
 from .dependence import smooth_functions
 from .kernels import TRAINING, fold_sums
-
-_DEPENDENT = 1e-3  # The mass below which a combination of unit functions counts as zero.
 
 Cores = list[Float[np.ndarray, "r n s"]]
 
@@ -46,19 +44,13 @@ def _kernel(shared: Any, _: None, rows: tuple[Points]) -> Any:
     return _sums(jets, [mode.columns for mode in modes], smooth, rows[0]), None
 
 
-def _slowest(forms: Forms, count: int) -> Float[np.ndarray, "q count"]:
-    """Orthonormal eigenfunctions, where the functions have about unit norm."""
-    masses, directions = np.linalg.eigh(forms.mass)
-    white = directions[:, masses > _DEPENDENT] / np.sqrt(masses[masses > _DEPENDENT])
-    return white @ np.linalg.eigh(forms.of(white).energy)[1][:, :count]
-
-
 def _additive_cores(chain: Chain) -> Cores:
     """The slowest sums over the dependent modes, as a train whose first channel carries 1."""
     space, group = chain.space, chain.dependent
     modes, smooth = [space.problem.basis.modes[k] for k in group], smooth_functions(space)
     sums = space.total(_kernel, (modes, [smooth[k] for k in group]))[0]
-    functions = _slowest(Forms(*sums).part(TRAINING).total(), chain.n_eigen + 1)[:, 1:]
+    functions = eigenbasis(Forms(*sums).part(TRAINING).total(), DEPENDENT)[1]
+    functions = functions[:, 1 : chain.n_eigen + 1]
     terms = dict(zip(group, np.split(functions[1:], len(group)), strict=True))
     cores, identity = [], np.eye(1 + functions.shape[1])
     for k, (mode, transform) in enumerate(zip(chain.modes, space.transforms, strict=True)):
@@ -88,12 +80,13 @@ def supplemented(cores: Cores, chain: Chain, parts: Sequence[Problem], least_gai
     """As many functions as before, mixed with sums if the second of `parts` confirms a gain."""
     (training, held_out), transforms = parts, chain.space.transforms
     both = _side_by_side(cores, _additive_cores(chain))
-    both[-1] = both[-1] @ _slowest(_forms(training, both, "with sums"), chain.n_eigen)
+    functions = eigenbasis(_forms(training, both, "with sums"), DEPENDENT)[1]
+    both[-1] = both[-1] @ functions[:, : chain.n_eigen]
     # The ranks are cut in the modes' orthonormal functions.
     both = [np.linalg.pinv(each) @ core for each, core in zip(transforms, both, strict=True)]
     mixed = list(map(np.matmul, transforms, rounded(both, chain.max_rank)))
     before, after = (
-        np.log(ritz(_forms(held_out, each, label), chain.shift)[0] + chain.shift).sum()
+        slowness(_forms(held_out, each, label), chain.shift)
         for each, label in ((cores, "without sums"), (mixed, "sums held out"))
     )
-    return mixed if before - after > least_gain else cores
+    return mixed if after - before > least_gain else cores

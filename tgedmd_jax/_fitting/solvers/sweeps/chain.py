@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ...._data.checks import DegenerateError
 from ...._tensor.arrays import epsilon, threads_for
-from ...validation import Forms, ritz
+from ...validation import DEPENDENT, Forms, eigenbasis, ritz
 from .dependence import dependent_modes
 from .kernels import TRAINING
 from .local import LocalProblem
@@ -40,15 +40,6 @@ class _Site(NamedTuple):
     forms: Forms | None
 
 
-def _eigenbasis(forms: Forms, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rates, and orthonormal eigenfunctions, without directions whose mass is below `floor`."""
-    values, vectors = np.linalg.eigh(forms.mass)
-    alive = values > floor * values[-1]
-    white = vectors[:, alive] / np.sqrt(values[alive])
-    rates, vectors = np.linalg.eigh(white.T @ forms.energy @ white)
-    return rates.clip(0), white @ vectors
-
-
 def _prepared(space: Workspace, k: int) -> _Mode:
     """Make mode k orthonormal, in two rounds: one would square its condition number."""
     mass = space.mode_forms(k)[0].mass
@@ -60,7 +51,7 @@ def _prepared(space: Workspace, k: int) -> _Mode:
     values, vectors = np.linalg.eigh(mass / np.outer(norms, norms))
     space.transforms[k] = vectors / np.sqrt(values.clip(0) + 100 * epsilon()) / norms[:, None]
     forms, means = space.mode_forms(k)
-    rates, functions = _eigenbasis(forms, 1e-3)  # This drops singular values below √(ε/10).
+    rates, functions = eigenbasis(forms, DEPENDENT)  # This drops singular values below √(ε/10).
     space.transforms[k] = space.transforms[k] @ functions
     constant = means @ functions / (1 + 10 * rates / max(rates[:2].max(), 1e-300))
     return _Mode(rates, constant / np.linalg.norm(constant))
@@ -147,7 +138,7 @@ class Chain:
             core, rest = local.split(functions, by_fold, min(most, self.max_rank))
         forms = self.space.extended(k, core, behind.sides)[1].part(TRAINING).total()
         norms = np.sqrt(forms.mass.diagonal().clip(1e-300))
-        rates, gauge = _eigenbasis(forms.of(np.diag(1 / norms)), 100 * epsilon())
+        rates, gauge = eigenbasis(forms.of(np.diag(1 / norms)), 100 * epsilon() * len(norms))
         gauge = gauge / norms[:, None]
         self.push(k, core @ gauge, rates)
         self.bond = np.tensordot(gauge.T @ forms.mass, rest, 1)

@@ -15,7 +15,7 @@ from ...._tensor.blocks import padded_cores
 from ...._tensor.compilation import compiled
 from ...galerkin import contraction_width
 from ...problem import Problem
-from ...validation import Forms
+from ...validation import DEPENDENT, Forms, independent_part
 from ..base import Report
 from .kernels import N_FOLDS, TRAINING
 
@@ -63,8 +63,7 @@ def _kernel(shared: Any, batch: Batch, _: None) -> Any:
 
 
 def _rates(mass: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(mass)
-    white = vectors[:, values > 1e-3] / np.sqrt(values[values > 1e-3])
+    white = independent_part(mass, DEPENDENT)
     return np.sort(-np.real(np.linalg.eigvals(white.T @ stiffness @ white)))
 
 

@@ -11,7 +11,7 @@ from ...._tensor.arrays import working_dtype
 from ...folds import fold_rows, require_enough, union
 from ...galerkin import diagonalised, project
 from ...problem import Problem
-from ...validation import Forms, ritz
+from ...validation import Forms, slowness
 from ..base import Report, Solver, Subspace
 from .additive import supplemented
 from .chain import GUARDS, Chain
@@ -131,9 +131,8 @@ class _Run:
 
 
 def _scores(forms: Forms, shift: float) -> np.ndarray:
-    """On the training and on the held-out samples. A gain of 0.01 is a timescale 1% longer."""
-    rates = [ritz(forms.part(folds).total(), shift)[0] for folds in (TRAINING, HELD_OUT)]
-    return -np.log(np.array(rates) + shift).sum(axis=1)
+    """On the training and on the held-out samples."""
+    return np.array([slowness(forms.part(folds).total(), shift) for folds in (TRAINING, HELD_OUT)])
 
 
 def _record(run: _Run, chain: Chain) -> list[np.ndarray]:
