@@ -1,6 +1,9 @@
 """`fit` against reference outputs, closed forms and brute force."""
 
+import itertools
 import json
+import os
+import signal
 import warnings
 
 import jax
@@ -22,6 +25,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
+from tgedmd_jax._fitting.solvers import global_svd
 
 pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
 REFERENCES = json.loads((DATA / "scikit-tt.json").read_text())
@@ -198,6 +202,25 @@ def test_progress_is_shown_only_when_wanted(capsys):
     for wanted in (None, False, True):
         tg.fit(basis, samples, tg.GlobalSVD(tol=3e-3), progress=wanted)
         assert bool(capsys.readouterr().err) == bool(wanted)
+
+
+def test_ctrl_c_stops_within_a_few_batches_and_the_next_fit_works(monkeypatch):
+    started, count, expected = [], itertools.count(), plane_fit(batch_size=4)
+
+    def interrupting(*args):
+        started.append(None)
+        if next(count) == 5:
+            os.kill(os.getpid(), signal.SIGINT)
+        return kernel(*args)
+
+    kernel = global_svd._moment_kernel
+    monkeypatch.setattr(global_svd, "_moment_kernel", interrupting)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
+    with pytest.raises(KeyboardInterrupt):
+        plane_fit(batch_size=4)
+    signal.signal(signal.SIGINT, handler)
+    assert len(started) < 40  # A pass has 150 batches.
+    assert_same_model(plane_fit(batch_size=4), expected)
 
 
 def test_a_sound_fit_raises_no_warning_and_prints_briefly():

@@ -125,14 +125,14 @@ def _joint_jet(
 
 
 def gradient_step(
-    cores: Sequence[Float[jax.Array, "_ _ _"]], slots: tuple[int, ...]
+    cores: Sequence[Float[Array, "_ _ _"]], slots: tuple[int, ...]
 ) -> Callable[[jax.Array, jax.Array, Sequence[jax.Array]], tuple[jax.Array, jax.Array]]:
     """A run of cores of ∇Ψ, as a map from `value`, `gradient` and their jets to the new two.
 
     A jet is ψ, then its derivatives. `slots` are the channels of all the run's derivatives. A
     channel exists only once a mode has read its coordinate, so slots from c on are new.
     """
-    core = functools.reduce(_joint_core, cores)
+    core = functools.reduce(_joint_core, map(jnp.asarray, cores))
     carry = carrier(core)
 
     def step(

@@ -1,0 +1,99 @@
+"""Tiles, paired modes and transfer matrices, against autodiff of the plain train."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import dense_forms
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import tgedmd_jax as tg
+from tgedmd_jax._tensor import costs, symmetric, tiles
+
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning"),
+]
+RNG = np.random.default_rng(0)
+X, WEIGHTS, MIXING = RNG.normal(size=(700, 7)), RNG.random(700), RNG.normal(size=(7, 9, 7))
+COORDS, RANKS = [0, 1, 2, 3, 4, 5, 2, 6], (3, 7, 12, 15, 21, 30, 37, 45)
+
+
+def sigma(x):
+    return jnp.cos(MIXING @ x)
+
+
+def fitted(width=1.2, **options):
+    basis = tg.TensorBasis([tg.Gaussians([-0.8, 0.6], width, constant=True)] * 8, COORDS)
+    samples = tg.Samples(X, sigma=sigma, weights=WEIGHTS)
+    return tg.fit(basis, samples, tg.GlobalSVD(ranks=RANKS), **options)
+
+
+def assert_matrix_of_its_features(model):
+    def features(x):
+        value = jnp.ones(1)
+        for mode, k, core in zip(model.basis.modes, COORDS, model.train.cores, strict=True):
+            value = jnp.einsum("r,n,rns->s", value, mode(x[k]), core)
+        return value
+
+    mass, stiffness = dense_forms(features, X, sigma, weights=WEIGHTS)
+    assert_allclose(mass, np.eye(RANKS[-1]), atol=1e-9)
+    assert_allclose(model.matrix, stiffness, atol=1e-9)
+
+
+@pytest.mark.parametrize("batch_size", [None, 333])
+def test_a_long_train_with_a_shared_coordinate(batch_size):
+    model = fitted(batch_size=batch_size)
+    runs = costs.runs_of_cores(tuple(core.shape for core in model.train.cores), (*range(7), 6))
+    assert len(runs) < 8, "the case no longer pairs any modes"
+    assert_matrix_of_its_features(model)
+
+
+def test_the_gradient_through_tiles_and_pairs():
+    def rate(width):
+        return fitted(width, batch_size=333).eigenvalues[1]
+
+    slope = jax.jit(jax.grad(rate))(1.2)
+    assert_allclose(slope, (rate(1.2 + 1e-6) - rate(1.2 - 1e-6)) / 2e-6, rtol=1e-5)
+
+
+@jax.jit
+def quick_sums(rows, metric):
+    packed = symmetric.packed_moment(rows[:, 0], rows[:, 1, :3], metric[:, 0, 0])
+    form = symmetric.mirrored(symmetric.quadratic_form(rows, metric))
+    return symmetric.unpack_moment(packed, 37, 3), form
+
+
+@jax.jit
+def plain_sums(rows, metric):
+    products = jnp.einsum("br,bn->brn", rows[:, 0], rows[:, 1, :3]).reshape(5, -1)
+    moment = products.T @ (metric[:, 0, :1] * products)
+    return moment, jnp.einsum("bir,bij,bjs->rs", rows, metric, rows)
+
+
+@given(st.integers(0, 1000))
+def test_symmetric_sums_and_their_derivatives(seed):
+    rng = np.random.default_rng(seed)
+    rows, change = rng.normal(size=(2, 5, 3, 37))
+    metric, bend = (each + each.mT for each in rng.normal(size=(2, 5, 3, 3)))
+    found, expected = (jax.jvp(f, (rows, metric), (change, bend)) for f in (quick_sums, plain_sums))
+    for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(one, other, atol=1e-10)
+
+
+@given(st.integers(1, 200), st.integers(1, 40))
+def test_tiles_cover_every_row_once(length, size):
+    total = tiles.summed_over_tiles(jnp.sum, (jnp.arange(1.0, length + 1),), size)
+    assert total == length * (length + 1) / 2
+
+
+def test_the_plain_route_of_an_accelerator(monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    try:
+        model = fitted()
+    finally:
+        jax.clear_caches()
+    assert_matrix_of_its_features(model)
