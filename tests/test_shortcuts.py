@@ -43,7 +43,7 @@ def assert_matrix_of_its_features(model):
     assert_allclose(model.matrix, stiffness, atol=1e-9)
 
 
-@pytest.mark.parametrize("batch_size", [None, 333])
+@pytest.mark.parametrize("batch_size", [None, 555])
 def test_a_long_train_with_a_shared_coordinate(batch_size):
     model = fitted(batch_size=batch_size)
     runs = costs.runs_of_cores(tuple(core.shape for core in model.train.cores), (*range(7), 6))
@@ -53,7 +53,7 @@ def test_a_long_train_with_a_shared_coordinate(batch_size):
 
 def test_the_gradient_through_tiles_and_pairs():
     def rate(width):
-        return fitted(width, batch_size=333).eigenvalues[1]
+        return fitted(width, batch_size=555).eigenvalues[1]
 
     slope = jax.jit(jax.grad(rate))(1.2)
     assert_allclose(slope, (rate(1.2 + 1e-6) - rate(1.2 - 1e-6)) / 2e-6, rtol=1e-5)

@@ -23,7 +23,7 @@ from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.spectral import general_spectrum, symmetric_spectrum
 from .._tensor.symmetric import mirrored, quadratic_form
-from .._tensor.tiles import summed_over_tiles, tile_for
+from .._tensor.tiles import summed_over_tiles
 from .problem import Problem
 
 
@@ -70,7 +70,8 @@ def batch_moments(
 def _dirichlet_moments(cores: Cores, jets: list[jax.Array], points: Points, reads: Reads) -> Any:
     """`batch_moments` of the gradients, which never leave a CPU's cache."""
     contract = forward_contraction(reads, cores)
-    tile = tile_for(cores[-1].shape[2], points.y.shape[1], 48)
+    # Adding a tile's sums to the total takes r², which must stay small beside making them.
+    tile = max(48, 4 * cores[-1].shape[2] // points.y.shape[1])
     return summed_over_tiles(
         lambda jets, points: batch_moments(*contract(jets), points), (jets, points), tile
     )
@@ -89,7 +90,8 @@ def contraction_width(problem: Problem, cores: Cores) -> int:
     few = not problem.reversible and problem.diagonal
     channels = 2 if few else min(len(problem.basis.used), 2 * cores[-1].shape[2]) + 1
     step = max((r + s) * (n + channels) for r, n, s in (core.shape for core in cores))
-    return problem.points_width + 2 * step + sum(core.shape[2] for core in cores)
+    stored = sum(core.shape[2] for core in cores) if problem.reversible else 0
+    return problem.points_width + 2 * step + stored
 
 
 def finished(sums: Any, rank: int, reversible: bool) -> Moments:

@@ -15,15 +15,17 @@ from jaxtyping import Float
 from .arrays import Array, full_precision, namespace, pad_to
 from .blocks import flux
 from .factors import outer_rows
-from .tiles import summed_over_tiles, tile_for, written_out
+from .tiles import power_of_two, summed_over_tiles, written_out
 
 _TILE_ENTRIES = 2**17
 
 
 def pair_products(rows: Float[jax.Array, "b n"]) -> Float[jax.Array, "b pairs"]:
     """The upper triangle of each row's outer product with itself."""
-    first, second = np.triu_indices(rows.shape[1])
-    return rows[:, first] * rows[:, second]
+    identity = np.eye(rows.shape[1], dtype=rows.dtype)
+    # Picking columns by a product is exact, and unlike a gather has no kernel to compile.
+    first, second = (rows @ identity[:, picked] for picked in np.triu_indices(len(identity)))
+    return first * second
 
 
 def pair_positions(n: int) -> np.ndarray:
@@ -69,7 +71,7 @@ def quadratic_form(
 def _quadratic_form_jvp(primals: Any, tangents: Any) -> Any:
     rows, metric = primals
     change = flux(metric, tangents[0]) + flux(tangents[1] / 2, rows)
-    half = jnp.tensordot(change, rows, ((0, 1), (0, 1)))
+    half = change.reshape(-1, rows.shape[2]).T @ rows.reshape(-1, rows.shape[2])
     return quadratic_form(rows, metric), half + half.T
 
 
@@ -83,7 +85,9 @@ def _scaled_squares(
     def summed(rows: jax.Array, scales: jax.Array) -> list[jax.Array]:
         return [_inner(rows[:, : s.stop], outer_rows(scales, rows[:, s])) for s in _strips(r)]
 
-    strips = summed_over_tiles(summed, (rows, scales), tile_for(r, 1, _TILE_ENTRIES // (q * r)))
+    tile = power_of_two(_TILE_ENTRIES // (q * r))
+    # Shorter tiles would spend their time adding to the total.
+    strips = summed_over_tiles(summed, (rows, scales), tile if tile >= 2 * r else len(rows))
     strips = [strip.reshape(len(strip), q, -1).transpose(1, 0, 2) for strip in strips]
     return jnp.concatenate([pad_to(strip, (q, r, strip.shape[2])) for strip in strips], axis=2)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .arrays import on_cpu, pad_to
 
-_FEWEST_TILES = 4  # A loop over fewer does not repay its compilation.
+_FEWEST_TILES = 8  # A loop over fewer does not repay its compilation.
 _ROWS_AT_ONCE = 6  # In XLA's matrix kernels for a CPU.
 
 
@@ -24,22 +24,15 @@ def written_out(array: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(array.reshape(-1)).reshape(array.shape)
 
 
-def tile_for(rank: int, terms: int, least: int) -> int:
-    """Rows in a tile, where each adds `terms` outer products to a rank × rank total.
-
-    That is `least`, or as many as make adding a tile's sum to the total a small part of the work.
-    """
-    return max(least, 4 * rank // terms)
-
-
 def summed_over_tiles(function: Callable[..., Any], rows: tuple[Any, ...], size: int) -> Any:
     """`function(*rows)`, about `size` rows at a time. It is a sum, to which zeros add nothing."""
     length = len(jax.tree.leaves(rows)[0])
     count = length // size
     if count < _FEWEST_TILES or not on_cpu():
         return function(*rows)
-    size = _ROWS_AT_ONCE * -(-length // (count * _ROWS_AT_ONCE))
-    count = -(-length // size)
+    if length % size:
+        size = _ROWS_AT_ONCE * -(-length // (count * _ROWS_AT_ONCE))
+        count = -(-length // size)
 
     def tiled(array: jax.Array) -> Any:
         row = array.shape[1:]

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Inexact
 
 from .._data.basis import TensorBasis
-from .._data.checks import whole_number
+from .._data.checks import DegenerateError, whole_number
 from .._data.devices import Devices
 from .._data.progress import Progress
 from .._data.samples import Samples
@@ -21,7 +21,7 @@ from .._fitting.fit import checked, describe, tgedmd
 from .._fitting.folds import fold_rows, union
 from .._fitting.galerkin import project
 from .._fitting.model import Model, as_real, combined_cores, slowest
-from .._fitting.problem import DegenerateError, Problem
+from .._fitting.problem import Problem
 from .._fitting.solvers.base import Solver
 from .._tensor.arrays import epsilon, is_traced
 from ._text import table
