@@ -31,6 +31,15 @@ def test_float32_keeps_the_slow_eigenvalues_and_invents_none(tol):
     assert_allclose(model.eigenvalues[1:5], expected[1:5], rtol=5e-3)
 
 
+def test_float32_resolves_fast_rates_too():
+    with jax.enable_x64(False):
+        for m in range(999, 1020, 3):
+            grid = np.linspace(-7, 7, m)
+            samples = tg.Samples(grid, covariance=2, log_weights=-(grid**2) / 2)
+            model = tg.fit(tg.TensorBasis([tg.Monomials(2)]), samples, tg.GlobalSVD())
+            assert_allclose(model.eigenvalues, [0, -1, -2], atol=1e-5)
+
+
 def assert_portable(stage, *args, **kwargs):
     static = [
         isinstance(arg, tuple) and type(next(iter(jax.tree.leaves(arg)), 0)) is int for arg in args

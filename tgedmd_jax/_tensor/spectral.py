@@ -67,7 +67,7 @@ def _perturbed(values: jax.Array, vectors: jax.Array, change: jax.Array) -> Any:
 def _refined_eigh(matrix: Array) -> tuple[Any, Any]:
     """`eigh` errs by ε times the fastest rate, which in float32 can be 1% of the slowest.
 
-    The inverse of the shifted matrix shares that loss out between both ends of the spectrum.
+    The inverse of the shifted matrix resolves the slow end, and Rayleigh quotients the fast one.
     """
     xp, precision = namespace(matrix), np.finfo(matrix.dtype)
     if precision.bits == 64:
@@ -76,7 +76,10 @@ def _refined_eigh(matrix: Array) -> tuple[Any, Any]:
     shift = 4 * precision.eps**0.5
     shifted = shift * np.eye(len(matrix), dtype=matrix.dtype) - matrix / scale
     inverses, vectors = eigh(lapack(matrix).inv(shifted, check_finite=False))
-    return (shift - 1 / inverses) * scale, vectors
+    quotients = (vectors.conj() * (matrix @ vectors)).sum(axis=0).real
+    values = xp.where(inverses > shift**-0.5, (shift - 1 / inverses) * scale, quotients)
+    order = xp.argsort(values)
+    return values[order], vectors[:, order]
 
 
 _eigh = jax.custom_jvp(_refined_eigh)
