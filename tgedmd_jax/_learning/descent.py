@@ -60,6 +60,8 @@ class Descent:
     def _updated(
         self, parameters: Any, state: Any, loss: Any, caution: float, seen: tuple[Samples, Anchor]
     ) -> Any:
+        """One step, from the value and gradient in `loss`. With None, it computes them itself."""
+
         def value_fn(parameters: Any) -> jax.Array:
             if self.training.stream.devices.distributed:
                 raise ValueError(
