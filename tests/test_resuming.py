@@ -5,6 +5,7 @@ import json
 import os
 import signal
 
+import jax
 import jax.numpy as jnp
 import jobs
 import numpy as np
@@ -47,6 +48,26 @@ def test_a_killed_fit_goes_on_to_the_same_result(tmp_path, stored, kind, kill):
     np.testing.assert_allclose(resumed.eigenvalues, unbroken.eigenvalues, rtol=1e-9, atol=1e-9)
     np.testing.assert_array_equal(jobs.run(kind, **options).eigenvalues, unbroken.eigenvalues)
     assert not list((tmp_path / "killed").glob(".*"))
+
+
+@pytest.mark.parametrize("first_in_a_mesh", [True, False])
+def test_a_pass_goes_on_with_or_without_a_mesh_of_one(tmp_path, monkeypatch, first_in_a_mesh):
+    def fit(in_a_mesh, **options):
+        mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("samples",)) if in_a_mesh else None
+        basis = tg.TensorBasis([tg.Gaussians([-1.0, 0.0, 1.0], 1.0)] * 2)
+        samples = tg.Samples(np.concatenate(jobs.data()[0])[:600], sigma=1)
+        return tg.fit(basis, samples, tg.GlobalSVD(rtol=1e-3), batch_size=4, mesh=mesh, **options)
+
+    def dying(self, name, arrays, store=Checkpoint.store):
+        store(self, name, arrays)
+        if name.startswith("generator part"):
+            raise InterruptedError
+
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+        patch.setattr(Checkpoint, "store", dying)
+        fit(first_in_a_mesh, checkpoint=tmp_path)
+    resumed = fit(not first_in_a_mesh, checkpoint=tmp_path)
+    np.testing.assert_allclose(resumed.eigenvalues, fit(False).eigenvalues, atol=1e-9)
 
 
 def test_checkpoints_of_other_jobs_are_refused(tmp_path):

@@ -127,8 +127,8 @@ class HostStream:
         if checkpoint and (record := checkpoint.load(job.label)):
             return tuple(record), {}
         size, m = self.rows_per_batch(job.width), len(self.samples)
-        # Partial totals belong to one process and one way of batching.
-        partial = f"{job.label} part {size} on {devices.count}"
+        # Partial totals belong to one process and one way of batching. A mesh gives them an axis.
+        partial = f"{job.label} part {size} mesh {devices.count if devices.mesh else 'none'}"
         journal = None if devices.distributed else checkpoint
         first, total = 0, None
         if journal and (record := journal.load(partial)):
