@@ -28,6 +28,15 @@ def quick_compilation():
     jax.clear_caches()
 
 
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """The route that a GPU takes through the code, without the CPU's shortcuts."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of molecular data that is kept beside the checkout, not in it."""

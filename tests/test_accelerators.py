@@ -59,8 +59,8 @@ def assert_full_precision(program):
 
 
 @pytest.fixture
-def stages(monkeypatch):
-    """Each compiled stage that gets called, with one set of its arguments."""
+def stages(monkeypatch, as_accelerator):
+    """Each compiled stage that an accelerator would call, with one set of its arguments."""
     seen, call = {}, Stage.__call__
 
     def spy(stage, *args, **kwargs):

@@ -1,4 +1,4 @@
-"""Tiles, paired modes and transfer matrices, against autodiff of the plain train."""
+"""Tiles, paired modes, transfer matrices and BLAS, against the plain formulas."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
-from tgedmd_jax._tensor import costs, symmetric, tiles
+from tgedmd_jax._tensor import costs, factors, rows, symmetric, tiles
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -60,25 +60,27 @@ def test_the_gradient_through_tiles_and_pairs():
 
 
 @jax.jit
-def quick_sums(rows, metric):
-    packed = symmetric.packed_moment(rows[:, 0], rows[:, 1, :3], metric[:, 0, 0])
-    form = symmetric.mirrored(symmetric.quadratic_form(rows, metric))
+def quick_sums(vectors, metric):
+    packed = symmetric.packed_moment(vectors[:, 0], vectors[:, 1, :3], metric[:, 0, 0])
+    form = symmetric.mirrored(symmetric.quadratic_form(vectors, metric))
     return symmetric.unpack_moment(packed, 37, 3), form
 
 
 @jax.jit
-def plain_sums(rows, metric):
-    products = jnp.einsum("br,bn->brn", rows[:, 0], rows[:, 1, :3]).reshape(5, -1)
+def plain_sums(vectors, metric):
+    products = jnp.einsum("br,bn->brn", vectors[:, 0], vectors[:, 1, :3]).reshape(5, -1)
     moment = products.T @ (metric[:, 0, :1] * products)
-    return moment, jnp.einsum("bir,bij,bjs->rs", rows, metric, rows)
+    return moment, jnp.einsum("bir,bij,bjs->rs", vectors, metric, vectors)
 
 
 @given(st.integers(0, 1000))
 def test_symmetric_sums_and_their_derivatives(seed):
     rng = np.random.default_rng(seed)
-    rows, change = rng.normal(size=(2, 5, 3, 37))
+    vectors, change = rng.normal(size=(2, 5, 3, 37))
     metric, bend = (each + each.mT for each in rng.normal(size=(2, 5, 3, 3)))
-    found, expected = (jax.jvp(f, (rows, metric), (change, bend)) for f in (quick_sums, plain_sums))
+    found, expected = (
+        jax.jvp(f, (vectors, metric), (change, bend)) for f in (quick_sums, plain_sums)
+    )
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(one, other, atol=1e-10)
 
@@ -89,11 +91,27 @@ def test_tiles_cover_every_row_once(length, size):
     assert total == length * (length + 1) / 2
 
 
-def test_the_plain_route_of_an_accelerator(monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    try:
-        model = fitted()
-    finally:
-        jax.clear_caches()
-    assert_matrix_of_its_features(model)
+@given(st.integers(1, 9), st.integers(1, 5), st.integers(0, 1000))
+def test_blas_and_compiled_code_make_the_same_of_a_batch(r, n, seed):
+    rng = np.random.default_rng(seed)
+    core, left, psi = (rng.normal(size=shape) for shape in ((r, n, 4), (11, r), (11, n)))
+    weights = rng.random(11)
+    products = np.array([np.kron(*pair) for pair in zip(left, psi, strict=True)])
+
+    def results(core, left, psi, weights):
+        moment = symmetric.unpack_moment(rows.moment(left, psi, weights), r, n)
+        weighted = rows.weighted(left, psi, weights)
+        factor = factors.stacked_factor(np.eye(r * n), weighted)
+        return rows.projected(core, left, psi), moment, weighted, factor.T @ factor
+
+    moment = products.T @ np.diag(weights) @ products
+    expected = (products @ core.reshape(-1, 4), moment, products * weights[:, None] ** 0.5)
+    for route, kind in ((results, np.ndarray), (jax.jit(results), jax.Array)):
+        found = route(core, left, psi, weights)
+        for one, other in zip(found, (*expected, moment + np.eye(r * n)), strict=True):
+            assert isinstance(one, kind)
+            assert_allclose(one, other, atol=1e-12)
+
+
+def test_the_plain_route_of_an_accelerator(as_accelerator):
+    assert_matrix_of_its_features(fitted())

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._tensor import blocks
-from .._tensor.arrays import Array
+from .._tensor import blocks, rows
+from .._tensor.arrays import Array, small
 from .._tensor.compilation import compiled
 from .._tensor.costs import runs_of_cores
 from .bound import BoundBasis, BoundMode, Points, mode_jet, mode_values
@@ -39,7 +39,7 @@ def values(basis: BoundBasis, cores: Cores, y: Float[jax.Array, "b D"]) -> Float
     """Ψ·U over as many modes as there are cores."""
     value = _filled(y, 1, 1)
     for mode, core in zip(basis.modes, cores, strict=False):
-        value = blocks.value_step(core, value, mode_values(mode, y))
+        value = rows.projected(core, value, mode_values(mode, y))
     return value
 
 
@@ -120,38 +120,39 @@ def _flux_plan(basis: BoundBasis, diagonal: bool) -> list[_Fluxes]:
     for k, read in enumerate(basis.reads):
         coupled = dict.fromkeys([*channel, *read]) if diagonal else last
         live = [j for j in coupled if last[j] > k]
-        found = ([channel.get(j, len(channel) + 1) for j in js] for js in (read, live))
+        found = ([channel.get(j, len(channel)) for j in js] for js in (read, live))
         plan.append(_Fluxes(*(np.array(index, np.int32) for index in (*found, live))))
-        channel = {j: c for c, j in enumerate(live, 1)}
+        channel = {j: c for c, j in enumerate(live)}
     return plan
 
 
 @compiled()
 def _generator_step(
     core: jax.Array,
-    state: tuple[jax.Array, jax.Array],
+    state: jax.Array,
     jet: jax.Array,
     covariance: jax.Array,
     columns: jax.Array,
     fluxes: _Fluxes,
-) -> tuple[jax.Array, jax.Array]:
+) -> jax.Array:
     if covariance.ndim == 3:
         coupling = covariance[:, fluxes.live[:, None], columns[None, :]]
     else:
         same = fluxes.live[None, :, None] == columns[None, None, :]
         coupling = covariance[:, None, columns] * same
-    return blocks.generator_step(core, *state, jet, coupling, fluxes.closing, fluxes.staying)
+    return blocks.generator_step(core, state, jet, coupling, fluxes.closing, fluxes.staying)
 
 
 def generators(
     basis: BoundBasis, cores: Cores, jets: Sequence[jax.Array], covariance: jax.Array
 ) -> tuple[Float[Array, "b r"], Float[Array, "b 1 r"]]:
     """Ψ·U and LΨ·U."""
-    state = (_filled(jets[0], 1, 1), _filled(jets[0], 0, 1, 1))
+    state = np.hstack([_filled(jets[0], 1, 1, 1), _filled(jets[0], 0, 1, 1)])
     plan = _flux_plan(basis, diagonal=covariance.ndim == 2)
     for mode, core, jet, fluxes in zip(basis.modes, cores, jets, plan, strict=True):
         state = _generator_step(core, state, jet, covariance, mode.columns, fluxes)
-    return state
+    state = small(state)
+    return state[:, 0], state[:, 1:]
 
 
 def derivatives(

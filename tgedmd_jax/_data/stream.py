@@ -68,8 +68,8 @@ def merged(devices: Devices, merge: Merge, total: Any, part: Any) -> Any:
     """Merge on each device, where either side may be None."""
     if total is None or part is None:
         return part if total is None else total
-    if merge is operator.add and devices.mesh is None and on_cpu():  # This needs no compilation.
-        return jax.tree.map(lambda a, b: small(a) + small(b), total, part)
+    if devices.mesh is None and on_cpu():  # This needs no compilation.
+        return jax.tree.map(lambda a, b: merge(small(a), small(b)), total, part)
     return devices.run(_merging(merge), None, (total, part), None)[0]
 
 

@@ -22,7 +22,7 @@ from .._tensor.arrays import Array, full_precision, lapack, namespace, on_cpu
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.spectral import general_spectrum, symmetric_spectrum
-from .._tensor.symmetric import mirrored, quadratic_form
+from .._tensor.symmetric import inner, mirrored, quadratic_form
 from .._tensor.tiles import summed_over_tiles
 from .problem import Problem
 
@@ -56,14 +56,13 @@ def batch_moments(
     value: Float[jax.Array, "b r"], channels: Float[jax.Array, "b c r"], points: Points
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The paper's sums for M̂ and M̂ʳᵉᵛ. Symmetric matrices have only their upper triangle."""
-    weighted = value * points.weights[:, None]
-    if points.drift is None:
-        scale = (-0.5 * points.weights).reshape(-1, *(1,) * (points.covariance.ndim - 1))
-        stiffness = quadratic_form(channels, scale * points.covariance)
-    else:
-        stiffness = weighted.T @ channels[:, 0]
-    mass = quadratic_form(value[:, None], points.weights[:, None])
-    return mass, stiffness, _sign_probe(points.y) @ weighted
+    weights, probe, r = points.weights[:, None], _sign_probe(points.y), value.shape[1]
+    if points.drift is not None:
+        sums = inner(value * weights, jnp.hstack([value, channels[:, 0], probe[:, None]]))
+        return sums[:, :r], sums[:, r:-1], sums[:, -1]
+    scale = (-0.5 * points.weights).reshape(-1, *(1,) * (points.covariance.ndim - 1))
+    stiffness = quadratic_form(channels, scale * points.covariance)
+    return quadratic_form(value[:, None], weights), stiffness, probe @ (value * weights)
 
 
 @compiled("reads")

@@ -49,10 +49,10 @@ def full_precision(function: F) -> F:
 
 
 def small(array: Array) -> Any:
-    """Place a matrix whose size does not depend on the number of samples.
+    """Place an array whose size does not grow with the number of samples.
 
-    Its shape changes with every rank. On a CPU, NumPy runs the LAPACK routines that XLA would, and
-    needs no compilation for each shape. An accelerator keeps the matrix.
+    Its shape changes with every rank. On a CPU it goes to NumPy, which needs no compilation for
+    each shape. An accelerator keeps it.
     """
     return np.asarray(array) if on_cpu() and not isinstance(array, jax.core.Tracer) else array
 
@@ -63,10 +63,10 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def threads_for(size: int) -> contextlib.AbstractContextManager[Any]:
-    """Run LAPACK on one thread, for the time being, if its matrices are this small.
+    """Run BLAS and LAPACK on one thread, for the time being, if their matrices are this small.
 
-    More threads gain little there. They also spin between calls, on cores that XLA needs, and are
-    tens of times slower on a machine that has other work.
+    More threads gain little there. They also spin between calls, on cores that batches need, and
+    are tens of times slower on a machine that has other work.
     """
     if size > 1000:
         return contextlib.nullcontext()

@@ -168,29 +168,33 @@ def adjoint_step(
 @compiled()
 def generator_step(
     core: Float[jax.Array, "r n s"],
-    value: Float[jax.Array, "b r"],
-    channels: Float[jax.Array, "b c r"],
+    state: Float[jax.Array, "b c r"],
     jet: Float[jax.Array, "b rows n"],
     coupling: Float[jax.Array, "b live rows-2"],
     closing: Int[Array, "rows-2"],
     staying: Int[Array, "live"],
-) -> tuple[Float[jax.Array, "b s"], Float[jax.Array, "b live+1 s"]]:
+) -> Float[jax.Array, "b live+2 s"]:
     """One core of LΨ. `jet` is ψ, its q derivatives, then Lψ.
 
-    Channel 0 is the generator. Each other one is a flux Σ_i a_ji ∂_i that waits for a later mode to
-    read coordinate j. `closing` says which flux meets each derivative of this mode, and `staying`
-    which one each outgoing flux continues; an index past the end stands for none. `coupling` is the
-    block of a between the outgoing fluxes and this mode's coordinates.
+    `state` is the value, the generator, and then fluxes Σ_i a_ji ∂_i, which wait for a later mode
+    to read coordinate j. `closing` says which flux meets each derivative of this mode, and
+    `staying` which one each outgoing flux continues; an index past the end stands for none.
+    `coupling` is the block of a between the outgoing fluxes and this mode's coordinates.
     """
 
     def pick(index: Array) -> jax.Array:
-        return jnp.take(channels, index, axis=1, mode="fill", fill_value=0)
+        return jnp.take(state[:, 2:], index, axis=1, mode="fill", fill_value=0)
 
-    psi, slopes = jet[:, 0], jet[:, 1:-1]
-    opened = fan_out(core, value, jet)
-    product = channels[:, 0, :, None] * psi[:, None, :]
-    if channels.shape[1] > 1:
-        product += pick(closing).transpose(0, 2, 1) @ slopes
-    generator = jnp.tensordot(product, core, 2) + opened[:, -1]
-    fluxes = carrier(core)(pick(staying), psi) + coupling @ opened[:, 1:-1]
-    return opened[:, 0], jnp.concatenate([generator[:, None], fluxes], axis=1)
+    value, psi, slopes = state[:, 0], jet[:, 0], jet[:, 1:-1]
+    plain = psi[:, :, None] * value[:, None]
+    generator = psi[:, :, None] * state[:, 1, None] + jet[:, -1, :, None] * value[:, None]
+    if state.shape[1] > 2:
+        generator += slopes.mT @ pick(closing)
+    if len(staying) == 0:
+        return jnp.tensordot(jnp.stack([plain, generator], axis=1), core, ((2, 3), (1, 0)))
+    opened = fan_out(core, value, jet[:, :-1])
+    fluxes = coupling @ opened[:, 1:]
+    if state.shape[1] > 2:
+        fluxes += carrier(core)(pick(staying), psi)
+    generator = jnp.tensordot(generator, core, ((1, 2), (1, 0)))
+    return jnp.concatenate([opened[:, :1], generator[:, None], fluxes], axis=1)

@@ -1,10 +1,16 @@
 """The small factor of a tall matrix's SVD, accumulated over batches of its rows."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from .arrays import Array, eigh, epsilon, lapack, namespace, threads_for
+
+_PANEL = 32  # LAPACK's usual number of columns at a time.
 
 
 def outer_rows(
@@ -14,10 +20,12 @@ def outer_rows(
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 
-def stacked_factor(top: Float[Array, "_ n"], bottom: Float[Array, "_ n"]) -> Float[Array, "_ n"]:
-    """R from the QR factorisation of the two stacked: it has their singular values."""
-    stacked = namespace(top, bottom).concatenate([top, bottom])
-    return lapack(stacked).qr(stacked, mode="r")[0][: stacked.shape[1]]
+def stacked_factor(top: Float[Array, "n n"], bottom: Float[Array, "_ n"]) -> Float[Array, "n n"]:
+    """R from the QR factorisation of a triangle above more rows: it has their singular values."""
+    if namespace(top, bottom) is not np:
+        return jnp.linalg.qr(jnp.concatenate([top, bottom]), mode="r")
+    under_triangle: Any = scipy.linalg.get_lapack_funcs("tpqrt", (top, bottom))
+    return under_triangle(0, min(len(top), _PANEL), top, bottom)[0]
 
 
 def svd_of_factor(factor: Float[Array, "k n"]) -> tuple[Float[Array, "_"], Float[Array, "n _"]]:

@@ -38,7 +38,8 @@ def pair_positions(n: int) -> np.ndarray:
 def mirrored(upper: Float[Array, "*q r r"]) -> Float[Array, "*q r r"]:
     """The symmetric matrices with these upper triangles."""
     xp = namespace(upper)
-    return xp.triu(upper) + xp.triu(upper, 1).mT
+    below = xp.tri(upper.shape[-1], k=-1, dtype=bool)
+    return xp.where(xp.broadcast_to(below, upper.shape), upper.mT, upper)
 
 
 def _strips(r: int) -> list[slice]:
@@ -47,7 +48,7 @@ def _strips(r: int) -> list[slice]:
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
-def _inner(left: jax.Array, right: jax.Array) -> jax.Array:
+def inner(left: jax.Array, right: jax.Array) -> jax.Array:
     """leftᵀ right. XLA's quicker CPU kernels refuse a left factor that is to be read transposed."""
     return written_out(left.T) @ right
 
@@ -60,7 +61,7 @@ def quadratic_form(
     r = rows.shape[2]
     left, right = rows.reshape(-1, r), flux(metric, rows).reshape(-1, r)
     strips = [
-        jnp.pad(_inner(left[:, strip], right[:, strip.start :]), ((0, 0), (strip.start, 0)))
+        jnp.pad(inner(left[:, strip], right[:, strip.start :]), ((0, 0), (strip.start, 0)))
         for strip in _strips(r)
     ]
     return jnp.concatenate(strips)
@@ -83,7 +84,7 @@ def _scaled_squares(
     r, q = rows.shape[1], scales.shape[1]
 
     def summed(rows: jax.Array, scales: jax.Array) -> list[jax.Array]:
-        return [_inner(rows[:, : s.stop], outer_rows(scales, rows[:, s])) for s in _strips(r)]
+        return [inner(rows[:, : s.stop], outer_rows(scales, rows[:, s])) for s in _strips(r)]
 
     tile = power_of_two(_TILE_ENTRIES // (q * r))
     # Shorter tiles would spend their time adding to the total.

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -15,12 +14,11 @@ from ..._data.checks import DegenerateError, require_memory, whole_number
 from ..._data.contraction import Cores, values
 from ..._data.ito import Batch
 from ..._data.stream import HostStream, Pass
-from ..._tensor import factors
-from ..._tensor.arrays import Array, epsilon, working_dtype
-from ..._tensor.blocks import padded_cores, value_step
-from ..._tensor.compilation import compiled
+from ..._tensor import factors, rows
+from ..._tensor.arrays import Array, epsilon, threads_for, working_dtype
+from ..._tensor.blocks import padded_cores
 from ..._tensor.spectral import dominant_subspace
-from ..._tensor.symmetric import packed_moment, unpack_moment
+from ..._tensor.symmetric import unpack_moment
 from ..problem import Problem
 from . import truncation
 from .base import Solver, Subspace
@@ -167,27 +165,18 @@ def _advanced(basis: BoundBasis, cores: Cores, batch: Batch, memo: _Memo | None)
     elif memo.depth == depth:
         return memo
     else:
-        y, left = memo.y, value_step(cores[-1], memo.left, memo.psi)
+        y, left = memo.y, rows.projected(cores[-1], memo.left, memo.psi)
     return _Memo(y, left, mode_values(basis.modes[depth], y), depth)
-
-
-_packed_moment = compiled()(packed_moment)
 
 
 def _moment_kernel(shared: tuple[BoundBasis, Cores], batch: Batch, memo: _Memo | None) -> Any:
     memo = _advanced(*shared, batch, memo)
-    return (_packed_moment(memo.left, memo.psi, batch.weights),), memo
-
-
-@compiled()
-def _weighted_rows(left: jax.Array, psi: jax.Array, weights: jax.Array) -> jax.Array:
-    left, psi, weights = jax.lax.stop_gradient((left, psi, weights))
-    return factors.outer_rows(left, psi * jnp.sqrt(weights)[:, None])
+    return (rows.moment(memo.left, memo.psi, batch.weights),), memo
 
 
 def _factor_kernel(shared: tuple[BoundBasis, Cores], batch: Batch, memo: _Memo | None) -> Any:
     memo = _advanced(*shared, batch, memo)
-    return (_weighted_rows(memo.left, memo.psi, batch.weights),), memo
+    return (rows.weighted(memo.left, memo.psi, batch.weights),), memo
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,7 +213,8 @@ class _Step:
         memo_width = keep * (len(basis.used) + self.padded + self.n)
         width = basis.dim + max(basis.sizes) ** 2
         job = Pass(label, kernel, (basis, self.cores), width, memo_width=memo_width, **options)
-        (total,), memos = self.problem.reduce(job, memos)
+        with threads_for(self.rank * self.n):
+            (total,), memos = self.problem.reduce(job, memos)
         return total, memos
 
     def moment(self, memos: Any) -> tuple[Float[Array, "rn rn"], Any]:
