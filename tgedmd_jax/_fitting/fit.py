@@ -95,7 +95,7 @@ def tgedmd(basis: Any, problem: Problem, solver: Solver) -> tuple[Model, tuple[s
         cores = [*subspace.cores[:-1], combined(subspace.cores[-1], white)]
     model = Model(
         basis=basis,
-        train=TensorTrain(cores),
+        train=TensorTrain(jax.device_put(cores)),
         matrix=jax.device_put(matrix),
         eigenvalues=jax.device_put(eigenvalues),
         eigenvectors=jax.device_put(eigenvectors),
