@@ -25,6 +25,11 @@ def steady(function, *args, repeats=3):
     return float(np.median([seconds for seconds, _ in runs])), runs[0][1]
 
 
+def in_turn(*functions, rounds):
+    """Each function's median time. Taking turns, they meet the same load on a shared machine."""
+    return np.median([[timed(function)[0] for function in functions] for _ in range(rounds)], 0)
+
+
 class PeakMemory:
     """The most GB that this process held, without the pages of mapped files. NaN but on Linux."""
 

@@ -1,44 +1,52 @@
-"""The reversible block algorithm in batched NumPy, with derivatives by hand, for deca-alanine."""
+"""The reversible block algorithm in batched NumPy, with derivatives by hand, for deca-alanine.
+
+Samples run along the last axis, where NumPy's loops are quickest, and `a @ a.T` takes BLAS's
+symmetric product. Per-sample transfer matrices are no faster in NumPy.
+"""
 
 import numpy as np
 
-BATCH_SIZES = (128, 512, 2048)  # The benchmark tries each, and reports the fastest.
+BATCH_SIZES = (128, 256, 512, 2048)  # The benchmark tries each, and reports the fastest.
+_SVD_BATCH = 2048
 
 
 def _jet(mode, t):
-    half = (t[:, None] - mode.centers) / 2
-    bumps = np.exp(-(np.sin(half) ** 2) / (2 * mode.variances))
-    slopes = -bumps * np.sin(2 * half) / (4 * mode.variances)
-    return np.pad(bumps, ((0, 0), (1, 0)), constant_values=1), np.pad(slopes, ((0, 0), (1, 0)))
+    half, variances = (t - mode.centers[:, None]) / 2, mode.variances[:, None]
+    bumps = np.exp(-(np.sin(half) ** 2) / (2 * variances))
+    slopes = -bumps * np.sin(2 * half) / (4 * variances)
+    return np.vstack([np.ones_like(t), bumps]), np.vstack([np.zeros_like(t), slopes])
 
 
-def _outer(left, psi):
-    return (left[..., None] * psi).reshape(*left.shape[:-1], -1)
+def _batches(m, size):
+    return [slice(start, start + size) for start in range(0, m, size)]
+
+
+def _global_svd(jets, m, rtol):
+    lefts, cores = [np.ones((1, m))], []
+    for psi, _ in jets:
+        blocks = [lefts[-1][:, None, batch] * psi[:, batch] for batch in _batches(m, _SVD_BATCH)]
+        blocks = [block.reshape(-1, block.shape[2]) for block in blocks]
+        squares, vectors = np.linalg.eigh(sum(block @ block.T for block in blocks))
+        kept = squares > rtol**2 * squares[-1]
+        cores.append(vectors[:, kept])
+        lefts.append(np.hstack([cores[-1].T @ block for block in blocks]))
+    return lefts, cores, np.sqrt(squares[kept])
 
 
 def eigenvalues(workload, batch_size):
     x, sigma = workload.arrays["x"], workload.arrays["sigma"]
     jets = [_jet(mode, t) for mode, t in zip(workload.modes, x.T, strict=True)]
-    batches = [slice(start, start + batch_size) for start in range(0, len(x), batch_size)]
-
-    lefts, cores = [np.ones((len(x), 1))], []
-    for psi, _ in jets:
-        rows = [_outer(lefts[-1][batch], psi[batch, None]) for batch in batches]
-        squares, vectors = np.linalg.eigh(sum(block.T @ block for block in rows))
-        kept = squares > workload.rule["rtol"] ** 2 * squares[-1]
-        cores.append(vectors[:, kept])
-        lefts.append(np.concatenate([block @ cores[-1] for block in rows]))
-
+    lefts, cores, singular = _global_svd(jets, len(x), workload.rule["rtol"])
     energy = 0
-    for batch in batches:
-        channels = np.zeros((len(x[batch]), 0, 1))
+    for batch in _batches(len(x), batch_size):
+        channels = np.zeros((1, 0, len(x[batch])))
         for (psi, slope), left, core in zip(jets, lefts, cores, strict=False):
-            old = _outer(channels, psi[batch, None, None]) if channels.size else None
-            new = _outer(left[batch, None], slope[batch, None, None])
-            rows = new if old is None else np.concatenate([old, new], axis=1)
-            channels = (rows.reshape(-1, len(core)) @ core).reshape(*rows.shape[:2], -1)
+            r, c, b = channels.shape
+            block = np.empty((r, len(psi), c + 1, b))
+            np.multiply(channels[:, None], psi[:, None, batch], out=block[:, :, :c])
+            np.multiply(left[:, None, batch], slope[:, batch], out=block[:, :, c])
+            channels = (core.T @ block.reshape(len(core), -1)).reshape(-1, c + 1, b)
         root = np.linalg.cholesky(sigma[batch] @ sigma[batch].mT)
-        rows = (root.mT @ channels).reshape(-1, channels.shape[2])
+        rows = (root.mT @ np.ascontiguousarray(channels.T)).reshape(-1, len(channels))
         energy += rows.T @ rows
-    scale = 1 / np.sqrt(squares[kept])
-    return np.linalg.eigvalsh(-0.5 * energy * np.outer(scale, scale))[::-1]
+    return np.linalg.eigvalsh(-0.5 * energy / np.outer(singular, singular))[::-1]

@@ -1,11 +1,16 @@
 """The paper's workloads, against scikit-tt, NumPy and the matrix-product rate."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from . import peer, plain_numpy, workloads
-from .measure import PeakMemory, in_new_process, print_table, steady, timed
+from .measure import PeakMemory, in_new_process, in_turn, print_table, steady, timed
+
+DOT_SIZE = 3000
+DOT_WORK = 2 * DOT_SIZE**3
 
 
 def plain_work(workload, sizes, ranks):
@@ -18,17 +23,20 @@ def plain_work(workload, sizes, ranks):
     return 2 * m * (total + (1 if general else d) * ranks[-1] ** 2)
 
 
-def dot_rate(n=3000):
-    matrix = jnp.asarray(np.random.default_rng(0).normal(size=(n, n)))
-    return 2 * n**3 / steady(lambda: jnp.dot(matrix, matrix, precision="highest"), repeats=5)[0]
+def large_product():
+    """A compiled `jnp.dot` of `DOT_WORK` operations."""
+    matrix = jnp.asarray(np.random.default_rng(0).normal(size=(DOT_SIZE, DOT_SIZE)))
+    product = functools.partial(jnp.dot, matrix, matrix, precision="highest")
+    product().block_until_ready()
+    return product
 
 
 def ours(workload):
     with PeakMemory() as memory:
         first, model = timed(workload.fit)
-        later = [timed(workload.fit)[0] for _ in range(5 if first < 8 else 3 if first < 30 else 1)]
-    second = float(np.median(later))
-    share = plain_work(workload, model.train.shape, model.ranks) / second / dot_rate()
+    rounds = 9 if first < 8 else 3 if first < 30 else 1
+    second, dot = in_turn(workload.fit, large_product(), rounds=rounds)
+    share = plain_work(workload, model.train.shape, model.ranks) / second / (DOT_WORK / dot)
     return first, second, share, memory.gigabytes, max(model.ranks), np.array(model.eigenvalues[:4])
 
 
@@ -37,8 +45,12 @@ def theirs(workload):
 
 
 def by_numpy(workload):
-    runs = [steady(plain_numpy.eigenvalues, workload, size) for size in plain_numpy.BATCH_SIZES]
-    return min(runs, key=lambda run: run[0])
+    """NumPy's time at its best batch size, and that over ours."""
+    sizes = plain_numpy.BATCH_SIZES
+    rivals = [functools.partial(plain_numpy.eigenvalues, workload, size) for size in sizes]
+    np.testing.assert_allclose(workload.fit().eigenvalues[:4], rivals[0]()[:4], rtol=1e-6)
+    own, *others = in_turn(workload.fit, *rivals, rounds=5)
+    return {"NumPy (s)": min(others), "× NumPy": min(others) / own}
 
 
 def apart(found, expected):
@@ -55,7 +67,7 @@ def row_of(workload, reference, x64=True):
         seconds, expected = reference
         row |= {"scikit-tt (s)": seconds, "× first": seconds / first, "× second": seconds / second}
         row["eigenvalues differ"] = apart(eigenvalues, expected)
-    return row, eigenvalues
+    return row
 
 
 def run():
@@ -67,14 +79,12 @@ def run():
         # The largest case would take scikit-tt most of an hour.
         compared = peer.is_available() and case is not peptides[-1]
         reference = in_new_process(theirs, case) if compared else None
-        row, eigenvalues = row_of(case, reference)
+        row = row_of(case, reference)
         rows.append(row)
         if case is peptides[0]:
-            seconds, expected = in_new_process(by_numpy, case)
-            np.testing.assert_allclose(eigenvalues, expected[:4], rtol=1e-6)
-            row |= {"NumPy (s)": seconds, "× NumPy": seconds / row["second (s)"]}
+            row |= in_new_process(by_numpy, case)
         if case is cases[0] or case is peptides[0]:
-            singles.append(row_of(case, reference, x64=False)[0])
+            singles.append(row_of(case, reference, x64=False))
     device, rate = in_new_process(_machine)
     note = "" if peer.is_available() else " scikit-tt is not importable."
     print_table(
@@ -83,4 +93,5 @@ def run():
 
 
 def _machine():
-    return f"{jax.devices()[0].device_kind} with JAX {jax.__version__}", dot_rate() / 1e9
+    rate = DOT_WORK / steady(large_product())[0] / 1e9
+    return f"{jax.devices()[0].device_kind} with JAX {jax.__version__}", rate
