@@ -216,9 +216,11 @@ def test_ctrl_c_stops_within_a_few_batches_and_the_next_fit_works(monkeypatch):
     kernel = global_svd._moment_kernel
     monkeypatch.setattr(global_svd, "_moment_kernel", interrupting)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
-    with pytest.raises(KeyboardInterrupt):
-        plane_fit(batch_size=4)
-    signal.signal(signal.SIGINT, handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            plane_fit(batch_size=4)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert len(started) < 40  # A pass has 150 batches.
     assert_same_model(plane_fit(batch_size=4), expected)
 
