@@ -4,7 +4,9 @@ import itertools
 import json
 import os
 import signal
+import threading
 import warnings
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
+from tgedmd_jax._data import stream
 from tgedmd_jax._fitting.solvers import global_svd
 
 pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
@@ -193,8 +196,26 @@ def test_new_lengths_and_nearby_tolerances_compile_nothing():
 
 def test_results_do_not_depend_on_what_the_cache_holds(monkeypatch):
     expected = plane_fit(batch_size=64)
-    monkeypatch.setattr("tgedmd_jax._data.stream.CPU_CACHE_BYTES", 30_000)
+    monkeypatch.setattr(stream, "CPU_CACHE_BYTES", 30_000)
     assert_same_model(plane_fit(batch_size=64), expected)
+
+
+def test_the_cache_keeps_its_budget_while_wider_memos_replace_narrow_ones(monkeypatch):
+    budget, alive, held = 400_000, weakref.WeakValueDictionary(), []
+    monkeypatch.setattr(stream, "CPU_CACHE_BYTES", budget)
+
+    def kernel(width, batch, _):
+        memo = np.zeros((len(batch.x), int(width)))
+        with lock:
+            alive[id(memo)] = memo
+            held.append(sum(each.nbytes for each in alive.values()))
+        return batch.weights, memo
+
+    lock, memos = threading.Lock(), None
+    samples = stream.HostStream(tg.Samples(np.zeros(10_000), sigma=1), batch_size=10)
+    for width in (5, 40):
+        _, memos = samples.reduce(stream.Pass("", kernel, width, 1, memo_width=width), memos)
+    assert budget <= max(held) < 1.25 * budget  # Some batches are always under way.
 
 
 def test_progress_is_shown_only_when_wanted(capsys):

@@ -137,6 +137,8 @@ class HostStream:
         memo_bytes = job.memo_width * working_dtype().itemsize * size // devices.count
         room = cache_bytes() // memo_bytes if memo_bytes else 0
         memos = {k: memos.pop(k) for k in list(memos)}
+        if room:  # The old memos of later batches would be held beside a full budget of new ones.
+            memos = {k: memo for k, memo in memos.items() if k < room}
         shared, start = devices.replicate(job.shared), devices.split(devices.each(job.start))
         group, kept, pending = None, {}, collections.deque()
         batches = enumerate(self.batches(job.columns(self.samples), size, first), first)
