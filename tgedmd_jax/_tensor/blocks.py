@@ -16,10 +16,9 @@ from jaxtyping import Float, Int
 
 from .arrays import Array, full_precision, on_cpu, pad_to
 from .compilation import compiled
-from .costs import transfer_pays
-from .tiles import power_of_two, written_out
+from .costs import strip_width, transfer_pays
+from .tiles import CACHED_ENTRIES, power_of_two, written_out
 
-_TILE_ENTRIES = 2**19  # Transfer matrices are made this many entries at a time.
 _UNROLLED = 7  # On a CPU, a sum of this many terms beats a batch of tiny matrix products.
 
 
@@ -75,19 +74,28 @@ def carrier(core: Float[jax.Array, "r n s"]) -> Callable[[jax.Array, jax.Array],
 
     One matrix product costs n·c·r·s a point. Making each point's transfer matrix Σ_u ψ_u core_u
     first costs (n + c)·r·s, which pays on a CPU, where a tile of such matrices stays in the cache.
+    A core too large for that is passed in strips of its columns.
     """
-    slices = written_out(core.transpose(1, 0, 2))
-    tile = max(16, power_of_two(_TILE_ENTRIES // slices[0].size))
+    (r, n, s), width = core.shape, strip_width(core.shape)
+    count, tile = -(-s // width), max(4, power_of_two(CACHED_ENTRIES // (r * width)))
+    strips = jnp.reshape(pad_to(core, (r, n, count * width)), (r, n, count, width))
+    strips = written_out(strips.transpose(2, 1, 0, 3))
 
-    def by_transfer(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return point[0] @ jnp.tensordot(point[1], slices, 1)
+    def through(strip: jax.Array, channels: jax.Array, psi: jax.Array) -> jax.Array:
+        def by_transfer(point: tuple[jax.Array, jax.Array]) -> jax.Array:
+            return point[0] @ jnp.tensordot(point[1], strip, 1)
+
+        if len(psi) < 4 * tile:
+            return jax.vmap(by_transfer)((channels, psi))
+        return jax.lax.map(jax.checkpoint(by_transfer), (channels, psi), batch_size=tile)
 
     def carry(channels: jax.Array, psi: jax.Array) -> jax.Array:
         if not transfer_pays(core.shape, channels.shape[1]):
             return _by_blocks(core, channels, psi)
-        if len(psi) < 2 * tile:
-            return jax.vmap(by_transfer)((channels, psi))
-        return jax.lax.map(jax.checkpoint(by_transfer), (channels, psi), batch_size=tile)
+        if count == 1:
+            return through(strips[0], channels, psi)
+        parts = jax.lax.map(lambda strip: through(strip, channels, psi), strips)
+        return parts.transpose(1, 2, 0, 3).reshape(*channels.shape[:2], -1)[:, :, :s]
 
     return carry
 

@@ -4,13 +4,14 @@ import functools
 import math
 
 from .arrays import on_cpu
+from .tiles import CACHED_ENTRIES
 
 Shape = tuple[int, ...]
 
 _WRITE, _READ = 9, 8  # A product takes at least this long for each number of a large operand.
 _SMALL_PRODUCT = 1500  # Starting one point's own matrix product.
-_LARGEST_CORE = 2**19  # A few points at a time read the whole core, from the last-level cache.
-_LARGEST_JOINT_CORE = 2**16  # This one has to stay nearer.
+_LARGEST_WHOLE_CORE = CACHED_ENTRIES // 2  # It shares the cache with its transfer matrices.
+_STRIP = 32  # Columns, as many as XLA's matrix kernels take at once.
 _LONGEST_RUN = 4
 
 
@@ -19,9 +20,14 @@ def _by_blocks(shape: Shape, channels: int) -> int:
     return channels * r * n * (s + _WRITE)
 
 
+def strip_width(shape: Shape) -> int:
+    """How many columns of this core to make transfer matrices of at a time."""
+    return shape[2] if math.prod(shape) <= _LARGEST_WHOLE_CORE else min(_STRIP, shape[2])
+
+
 def _by_transfer(shape: Shape, channels: int) -> int | float:
     r, n, s = shape
-    fits = r * n * s <= _LARGEST_CORE
+    fits = r * n * strip_width(shape) <= CACHED_ENTRIES
     entry = max(n, _WRITE) + max(channels, _READ)
     return r * s * entry + _SMALL_PRODUCT if fits else math.inf
 
@@ -33,7 +39,7 @@ def transfer_pays(shape: Shape, channels: int) -> bool:
 
 def _run_time(shapes: tuple[Shape, ...], channels: int) -> int | float:
     r, n, s = shapes[0][0], math.prod(shape[1] for shape in shapes), shapes[-1][2]
-    if len(shapes) > 1 and r * n * s > _LARGEST_JOINT_CORE:
+    if len(shapes) > 1 and r * n * s > _LARGEST_WHOLE_CORE:
         return math.inf
     carried = min(way((r, n, s), channels) for way in (_by_blocks, _by_transfer))
     opened = n * s * (max(r, _WRITE) + _READ) + _SMALL_PRODUCT

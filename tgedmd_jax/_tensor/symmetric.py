@@ -15,9 +15,7 @@ from jaxtyping import Float
 from .arrays import Array, full_precision, namespace, pad_to
 from .blocks import flux
 from .factors import outer_rows
-from .tiles import power_of_two, summed_over_tiles, written_out
-
-_TILE_ENTRIES = 2**17
+from .tiles import CACHED_ENTRIES, power_of_two, summed_over_tiles, written_out
 
 
 def pair_products(rows: Float[jax.Array, "b n"]) -> Float[jax.Array, "b pairs"]:
@@ -86,7 +84,7 @@ def _scaled_squares(
     def summed(rows: jax.Array, scales: jax.Array) -> list[jax.Array]:
         return [inner(rows[:, : s.stop], outer_rows(scales, rows[:, s])) for s in _strips(r)]
 
-    tile = power_of_two(_TILE_ENTRIES // (q * r))
+    tile = power_of_two(CACHED_ENTRIES // (q * r))
     # Shorter tiles would spend their time adding to the total.
     strips = summed_over_tiles(summed, (rows, scales), tile if tile >= 2 * r else len(rows))
     strips = [strip.reshape(len(strip), q, -1).transpose(1, 0, 2) for strip in strips]

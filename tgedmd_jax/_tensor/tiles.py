@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from .arrays import on_cpu, pad_to
 
+CACHED_ENTRIES = 2**17  # About what one core's own cache holds.
 _FEWEST_TILES = 8  # A loop over fewer does not repay its compilation.
 _ROWS_AT_ONCE = 6  # In XLA's matrix kernels for a CPU.
 
