@@ -31,7 +31,7 @@ def default_batch_size(width: int, m: int = 0) -> int:
     A CPU wants a batch to stay near its cache. An accelerator wants one large enough to fill it.
     Where the m samples are many, fewer calls save more than filling up the last batch costs.
     """
-    entries, most = (2**22, 2**11 if m >= 2**14 else 2**10) if on_cpu() else (2**26, 2**15)
+    entries, most = (2**22, 2**12 if m >= 2**14 else 2**10) if on_cpu() else (2**26, 2**15)
     return min(most, power_of_two(entries // max(1, width)))
 
 

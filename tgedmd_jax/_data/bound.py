@@ -11,7 +11,15 @@ from jaxtyping import Float, Int
 from .._tensor.arrays import Array
 from .._tensor.compilation import compiled
 from .basis import Coordinates, TensorBasis
-from .ito import DIRECTIONS_AT_ONCE, Batch, Dynamics, Noise, apply_generator, jacobian_of
+from .ito import (
+    DIRECTIONS_AT_ONCE,
+    Batch,
+    Dynamics,
+    Noise,
+    apply_generator,
+    jacobian_of,
+    with_covariance,
+)
 from .pure import Pure, pure
 
 _USE_JAX = "Write it with `jax.numpy`, for one state"
@@ -113,6 +121,8 @@ class BoundBasis:
         return _variables(self.descriptor, self.used, x)
 
     def points(self, dynamics: Dynamics, batch: Batch) -> Points:
+        if self.descriptor is None and len(self.used) == self.dim:
+            dynamics, batch = with_covariance(dynamics, batch)
         return _points(self.descriptor, self.used, dynamics, batch)
 
 

@@ -6,9 +6,10 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
-from .._tensor.arrays import Array
+from .._tensor.arrays import Array, on_cpu
 from .pure import Pure
 
 DIRECTIONS_AT_ONCE = 16  # Second derivatives are taken this many at a time, never as a Hessian.
@@ -77,7 +78,7 @@ class Batch(NamedTuple):
 
     x: Float[Any, "b d"]  # NumPy's until the batch is on a device.
     weights: Float[Any, "b"]
-    noise: Float[jax.Array, "b d w"] | None = None
+    noise: Float[Any, "b d w"] | None = None
     drift: Float[jax.Array, "b d"] | None = None
 
 
@@ -110,3 +111,16 @@ class Dynamics:
 
         drift = None if drift is None else apply_generator(xi, x, noise, drift)
         return xi(x), noise.through(jacobian_of(xi, x)), drift
+
+
+@np.errstate(all="ignore")  # The caller finds the cause of an overflow.
+def with_covariance(dynamics: Dynamics, batch: Batch) -> tuple[Dynamics, Batch]:
+    """The same SDE with σσᵀ in place of each sample's wide σ, if that is on the host of a CPU.
+
+    BLAS reads σ where it lies. XLA would copy all of it, and then transpose it.
+    """
+    sigma = batch.noise
+    wide = isinstance(sigma, np.ndarray) and sigma.shape[2] > sigma.shape[1]
+    if sigma is None or not (wide and on_cpu()):
+        return dynamics, batch
+    return dataclasses.replace(dynamics, is_sigma=False), batch._replace(noise=sigma @ sigma.mT)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._data.batches import default_batch_size
 from .._data.bound import BoundBasis, Points
 from .._data.contraction import (
     Cores,
@@ -23,7 +24,7 @@ from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.spectral import general_spectrum, symmetric_spectrum
 from .._tensor.symmetric import inner, mirrored, quadratic_form
-from .._tensor.tiles import summed_over_tiles
+from .._tensor.tiles import CACHED_ENTRIES, summed_over_tiles
 from .problem import Problem
 
 
@@ -65,12 +66,21 @@ def batch_moments(
     return quadratic_form(value[:, None], weights), stiffness, probe @ (value * weights)
 
 
+def _is_tiled(basis: BoundBasis, cores: Cores, reversible: bool) -> bool:
+    return reversible and runs_forward(basis, cores)
+
+
+def _tile(cores: Cores, channels: int) -> int:
+    """How many samples go through all the cores together."""
+    widest = max(s * (r + 2 * channels) for r, _, s in (core.shape for core in cores))
+    # Adding a tile's sums to the total takes r², which must stay small beside making them.
+    return max(CACHED_ENTRIES // widest, 3 * cores[-1].shape[2] // channels, 16)
+
+
 @compiled("reads")
 def _dirichlet_moments(cores: Cores, jets: list[jax.Array], points: Points, reads: Reads) -> Any:
     """`batch_moments` of the gradients, which never leave a CPU's cache."""
-    contract = forward_contraction(reads, cores)
-    # Adding a tile's sums to the total takes r², which must stay small beside making them.
-    tile = max(48, 4 * cores[-1].shape[2] // points.y.shape[1])
+    contract, tile = forward_contraction(reads, cores), _tile(cores, points.y.shape[1])
     return summed_over_tiles(
         lambda jets, points: batch_moments(*contract(jets), points), (jets, points), tile
     )
@@ -79,7 +89,7 @@ def _dirichlet_moments(cores: Cores, jets: list[jax.Array], points: Points, read
 def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
     basis, dynamics, cores = shared
     points = basis.points(dynamics, batch)
-    if points.drift is None and runs_forward(basis, cores):
+    if _is_tiled(basis, cores, points.drift is None):
         return _dirichlet_moments(cores, jets_of(basis, points), points, basis.reads), None
     return batch_moments(*derivatives(basis, cores, points), points), None
 
@@ -91,6 +101,12 @@ def contraction_width(problem: Problem, cores: Cores) -> int:
     step = max((r + s) * (n + channels) for r, n, s in (core.shape for core in cores))
     stored = sum(core.shape[2] for core in cores) if problem.reversible else 0
     return problem.points_width + 2 * step + stored
+
+
+def _tiled_width(problem: Problem, cores: Cores, width: int) -> int:
+    """Only a tile at a time takes all of `width`, so a batch of many tiles can be longer."""
+    many = default_batch_size(width) >= 4 * _tile(cores, len(problem.basis.used))
+    return max(problem.points_width, width // (8 if many else 2))
 
 
 def finished(sums: Any, rank: int, reversible: bool) -> Moments:
@@ -105,8 +121,8 @@ def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments
     cores = padded_cores(cores) if on_host else cores
     shared = (problem.basis, problem.samples._dynamics, cores)
     width = contraction_width(problem, cores)
-    if on_host and on_cpu() and problem.reversible and runs_forward(problem.basis, cores):
-        width = max(problem.points_width, width // 2)  # Only a tile at a time takes all of it.
+    if on_host and on_cpu() and _is_tiled(problem.basis, cores, problem.reversible):
+        width = _tiled_width(problem, cores, width)
     job = Pass(label, _kernel, shared, width, dynamics=True)
     return finished(problem.reduce(job)[0], rank, problem.reversible)
 
