@@ -63,7 +63,7 @@ def test_the_gradient_through_tiles_and_pairs():
 def quick_sums(vectors, metric):
     packed = symmetric.packed_moment(vectors[:, 0], vectors[:, 1, :3], metric[:, 0, 0])
     form = symmetric.mirrored(symmetric.quadratic_form(vectors, metric))
-    return symmetric.unpack_moment(packed, 37, 3), form
+    return symmetric.unpack_moment(packed, 3), form
 
 
 @jax.jit
@@ -99,7 +99,7 @@ def test_blas_and_compiled_code_make_the_same_of_a_batch(r, n, seed):
     products = np.array([np.kron(*pair) for pair in zip(left, psi, strict=True)])
 
     def results(core, left, psi, weights):
-        moment = symmetric.unpack_moment(rows.moment(left, psi, weights), r, n)
+        moment = symmetric.unpack_moment(rows.moment(left, psi, weights), n)
         weighted = rows.weighted(left, psi, weights)
         factor = factors.stacked_factor(np.eye(r * n), weighted)
         return rows.projected(core, left, psi), moment, weighted, factor.T @ factor

@@ -67,6 +67,11 @@ class Devices:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def is_host(self) -> bool:
+        """Whether batches and totals stay NumPy's arrays: on a CPU without a mesh."""
+        return self.mesh is None and on_cpu()
+
+    @property
     def index(self) -> int:
         """This process's place in `gather`."""
         return jax.process_index() if self.distributed else 0
@@ -99,13 +104,15 @@ class Devices:
         """`kernel(shared, totals, rows) -> (totals, rows)` on each device's own totals and rows."""
         return (kernel if self.mesh is None else _sharded(kernel, self.mesh))(shared, totals, rows)
 
-    def map(self, kernel: Kernel, shared: Any, batches: Iterable[Any]) -> Iterator[Any]:
-        """`run` on each batch of rows in turn, from no totals."""
+    def map(
+        self, kernel: Kernel, shared: Any, batches: Iterable[Any], rehearsed: bool = True
+    ) -> Iterator[Any]:
+        """`run` on each batch of rows in turn, from no totals. See `rehearse` for `rehearsed`."""
 
         def one(rows: Any) -> tuple[Any, Any]:
             return self.run(kernel, shared, None, rows)
 
-        def rehearsed(rows: Any) -> Any:
+        def compiled_for(rows: Any) -> Any:
             rehearse(kernel, shared, None, rows)
             return rows
 
@@ -113,7 +120,8 @@ class Devices:
             return map(one, map(self.split, batches))
         # A CPU reads NumPy's arrays in place.
         batches = iter(batches) if on_cpu() else map(self.split, batches)
-        return in_lanes(one, itertools.chain(map(rehearsed, itertools.islice(batches, 1)), batches))
+        first = map(compiled_for, itertools.islice(batches, 1)) if rehearsed else ()
+        return in_lanes(one, itertools.chain(first, batches))
 
     def gather(self, array: Any) -> np.ndarray:
         """Every process's array along a new first axis, bit for bit in any precision."""

@@ -49,6 +49,7 @@ class Pass:
     start: Any = None  # The total of no samples, where that is not a part of all zeros.
     dynamics: bool = False  # Whether batches carry their noise and drift.
     memo_width: int = 0  # The numbers a sample takes in the new memo, or 0 to keep none.
+    rehearsed: bool = True  # Whether the kernel has several stages, to be compiled side by side.
 
     def columns(self, samples: Samples) -> Columns:
         return samples._columns if self.dynamics else Columns(*samples._columns[:2])
@@ -68,7 +69,7 @@ def merged(devices: Devices, merge: Merge, total: Any, part: Any) -> Any:
     """Merge on each device, where either side may be None."""
     if total is None or part is None:
         return part if total is None else total
-    if devices.mesh is None and on_cpu():  # This needs no compilation.
+    if devices.is_host:  # This needs no compilation.
         return jax.tree.map(lambda a, b: merge(small(a), small(b)), total, part)
     return devices.run(_merging(merge), None, (total, part), None)[0]
 
@@ -127,8 +128,10 @@ class HostStream:
         if checkpoint and (record := checkpoint.load(job.label)):
             return tuple(record), {}
         size, m = self.rows_per_batch(job.width), len(self.samples)
-        # Partial totals belong to one process and one way of batching. A mesh gives them an axis.
-        partial = f"{job.label} part {size} mesh {devices.count if devices.mesh else 'none'}"
+        # Partial totals belong to one process and one way of batching. A mesh gives them an axis,
+        # and the host may leave out their padding.
+        layout = "host" if devices.is_host else devices.count if devices.mesh else "device"
+        partial = f"{job.label} part {size} on {layout}"
         journal = None if devices.distributed else checkpoint
         first, total = 0, None
         if journal and (record := journal.load(partial)):
@@ -143,7 +146,8 @@ class HostStream:
         group, kept, pending = None, {}, collections.deque()
         batches = enumerate(self.batches(job.columns(self.samples), size, first), first)
         rows = ((batch, memos.pop(k, None)) for k, batch in batches)
-        for k, (part, memo) in enumerate(devices.map(_step(job.kernel), shared, rows), first):
+        results = devices.map(_step(job.kernel), shared, rows, job.rehearsed)
+        for k, (part, memo) in enumerate(results, first):
             if k < room:
                 kept[k] = memo
             group = merged(devices, job.merge, start if group is None else group, part)

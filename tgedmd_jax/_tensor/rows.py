@@ -4,6 +4,8 @@ On a CPU, values that are not traced go to BLAS. It has a product for symmetric 
 XLA compiles nothing for each rank.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ from .factors import outer_rows
 from .symmetric import packed_moment
 
 _packed_moment = compiled()(packed_moment)
+_pairs = functools.cache(np.triu_indices)
 
 
 def _for_blas(*arrays: Array) -> list[np.ndarray] | None:
@@ -28,7 +31,7 @@ def _columns(
 ) -> Float[np.ndarray, "r*n b"]:
     """`outer_rows`, transposed: NumPy is quick only along a long last axis."""
     first, second = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
-    return np.einsum("rb,nb->rnb", first, second).reshape(-1, len(left))
+    return (first[:, None] * second).reshape(-1, len(left))
 
 
 @np.errstate(all="ignore")  # Here and below, the caller finds the cause of a NaN.
@@ -50,7 +53,7 @@ def moment(
         return _packed_moment(left, psi, weights)
     few, many = sorted((host[1], host[0]), key=lambda factor: factor.shape[1])
     columns = _columns(few * np.sqrt(host[2])[:, None], many)
-    first, second = np.triu_indices(few.shape[1])
+    first, second = _pairs(few.shape[1])
     return (columns @ columns.T).reshape(2 * (few.shape[1], many.shape[1]))[first, :, second]
 
 

@@ -5,6 +5,7 @@ product X, where autodiff would make two.
 """
 
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -108,7 +109,9 @@ def packed_moment(
     return _scaled_squares(many, pair_products(few) * weights[:, None])
 
 
-def unpack_moment(packed: Float[Array, "pairs many many"], r: int, n: int) -> Float[Array, "rn rn"]:
-    """The full matrix from a `packed_moment`."""
+def unpack_moment(packed: Float[Array, "pairs many many"], n: int) -> Float[Array, "rn rn"]:
+    """The full matrix from a `packed_moment` whose right factor had n columns."""
+    pairs, many, _ = packed.shape
+    r = many if many > n else math.isqrt(2 * pairs)
     blocks = mirrored(packed)[pair_positions(min(r, n))]
     return blocks.transpose((2, 0, 3, 1) if n <= r else (0, 2, 1, 3)).reshape(r * n, r * n)

@@ -159,14 +159,13 @@ class _Memo:
 
 def _advanced(basis: BoundBasis, cores: Cores, batch: Batch, memo: _Memo | None) -> _Memo:
     depth = len(cores)
-    if memo is None:
-        y = basis.variables(batch.x)
-        left = values(basis, cores, y)
-    elif memo.depth == depth:
+    if memo is not None and memo.depth == depth:
         return memo
-    else:
-        y, left = memo.y, rows.projected(cores[-1], memo.left, memo.psi)
-    return _Memo(y, left, mode_values(basis.modes[depth], y), depth)
+    y = basis.variables(batch.x) if memo is None else memo.y
+    psi = mode_values(basis.modes[depth], y)  # XLA starts on this while BLAS works on `left`.
+    if memo is None:
+        return _Memo(y, values(basis, cores, y), psi, depth)
+    return _Memo(y, rows.projected(cores[-1], memo.left, memo.psi), psi, depth)
 
 
 def _moment_kernel(shared: tuple[BoundBasis, Cores], batch: Batch, memo: _Memo | None) -> Any:
@@ -196,8 +195,13 @@ class _Step:
     def after(self, core: Array) -> "_Step":
         stream, rank = self.problem.stream, core.shape[2]
         if isinstance(stream, HostStream):
-            (core,) = stream.devices.replicate(padded_cores([core]))
+            (core,) = stream.devices.replicate([core] if self.in_blas else padded_cores([core]))
         return _Step(self.problem, (*self.cores, core), rank)
+
+    @property
+    def in_blas(self) -> bool:
+        """Whether nothing is compiled for each rank, so that padding would only add work."""
+        return isinstance(self.problem.stream, HostStream) and self.problem.stream.devices.is_host
 
     @property
     def n(self) -> int:
@@ -212,7 +216,8 @@ class _Step:
         label = f"{name} {len(self.cores) + 1} of {len(basis.modes)}"
         memo_width = keep * (len(basis.used) + self.padded + self.n)
         width = basis.dim + max(basis.sizes) ** 2
-        job = Pass(label, kernel, (basis, self.cores), width, memo_width=memo_width, **options)
+        options |= {"memo_width": memo_width, "rehearsed": not self.in_blas}
+        job = Pass(label, kernel, (basis, self.cores), width, **options)
         with threads_for(self.rank * self.n):
             (total,), memos = self.problem.reduce(job, memos)
         return total, memos
@@ -220,7 +225,7 @@ class _Step:
     def moment(self, memos: Any) -> tuple[Float[Array, "rn rn"], Any]:
         packed, memos = self._reduce("moment", _moment_kernel, memos, True)
         size = self.rank * self.n
-        return unpack_moment(packed, self.padded, self.n)[:size, :size], memos
+        return unpack_moment(packed, self.n)[:size, :size], memos
 
     def factor(self, memos: Any, keep: bool = True) -> tuple[Float[Array, "rn rn"], Any]:
         start = (np.zeros((self.padded * self.n,) * 2, working_dtype()),)
