@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
-from tgedmd_jax._tensor import costs, factors, rows, symmetric, tiles
+from tgedmd_jax._tensor import blocks, costs, factors, rows, symmetric, tiles
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -25,9 +25,9 @@ def sigma(x):
     return jnp.cos(MIXING @ x)
 
 
-def fitted(width=1.2, **options):
+def fitted(width=1.2, noise=sigma, **options):
     basis = tg.TensorBasis([tg.Gaussians([-0.8, 0.6], width, constant=True)] * 8, COORDS)
-    samples = tg.Samples(X, sigma=sigma, weights=WEIGHTS)
+    samples = tg.Samples(X, sigma=noise, weights=WEIGHTS)
     return tg.fit(basis, samples, tg.GlobalSVD(ranks=RANKS), **options)
 
 
@@ -83,6 +83,30 @@ def test_symmetric_sums_and_their_derivatives(seed):
     )
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_allclose(one, other, atol=1e-10)
+
+
+@pytest.mark.parametrize(("b", "shape"), [(5, (150, 4, 128)), (150, (170, 3, 141))])
+def test_a_large_core_in_strips(b, shape):
+    assert costs.transfer_pays(shape, 9) and costs.strip_width(shape) < shape[2]
+    rng = np.random.default_rng(b)
+    given = [rng.normal(size=size) for size in (shape, (b, 9, shape[0]), (b, shape[1]))]
+    cotangent = rng.normal(size=(b, 9, shape[2]))
+
+    def with_derivatives(function):
+        def both(*given):
+            result, pull = jax.vjp(function, *given)
+            return result, *pull(cotangent)
+
+        return jax.jit(both)(*given)
+
+    found = with_derivatives(lambda core, *rows: blocks.carrier(core)(*rows))
+    expected = with_derivatives(lambda *given: jnp.einsum("rns,bcr,bn->bcs", *given))
+    for one, other in zip(found, expected, strict=True):
+        assert_allclose(one, other, atol=1e-9)
+
+
+def test_a_wide_sigma_for_each_sample():
+    assert_matrix_of_its_features(fitted(noise=np.cos(np.einsum("dwi,bi->bdw", MIXING, X))))
 
 
 @given(st.integers(1, 200), st.integers(1, 40))
