@@ -50,8 +50,11 @@ def test_a_killed_fit_goes_on_to_the_same_result(tmp_path, stored, kind, kill):
     assert not list((tmp_path / "killed").glob(".*"))
 
 
+@pytest.mark.parametrize("label", ["moment 2 of 2", "generator"])
 @pytest.mark.parametrize("first_in_a_mesh", [True, False])
-def test_a_pass_goes_on_with_or_without_a_mesh_of_one(tmp_path, monkeypatch, first_in_a_mesh):
+def test_a_pass_goes_on_with_or_without_a_mesh_of_one(
+    tmp_path, monkeypatch, first_in_a_mesh, label
+):
     def fit(in_a_mesh, **options):
         mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("samples",)) if in_a_mesh else None
         basis = tg.TensorBasis([tg.Gaussians([-1.0, 0.0, 1.0], 1.0)] * 2)
@@ -60,7 +63,7 @@ def test_a_pass_goes_on_with_or_without_a_mesh_of_one(tmp_path, monkeypatch, fir
 
     def dying(self, name, arrays, store=Checkpoint.store):
         store(self, name, arrays)
-        if name.startswith("generator part"):
+        if name.startswith(f"{label} part"):
             raise InterruptedError
 
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):

@@ -31,11 +31,11 @@ def jets_of(basis: BoundBasis, points: Points) -> list[jax.Array]:
     return [jet for k in starts for jet in _jets(basis.modes[k : k + _MODES_AT_ONCE], points)]
 
 
-def _filled(like: jax.Array, value: float, *shape: int) -> np.ndarray:
+def _filled(like: Array, value: float, *shape: int) -> np.ndarray:
     return np.full((len(like), *shape), value, like.dtype)
 
 
-def values(basis: BoundBasis, cores: Cores, y: Float[jax.Array, "b D"]) -> Float[Array, "b r"]:
+def values(basis: BoundBasis, cores: Cores, y: Float[Array, "b D"]) -> Float[Array, "b r"]:
     """Ψ·U over as many modes as there are cores."""
     value = _filled(y, 1, 1)
     for mode, core in zip(basis.modes, cores, strict=False):

@@ -107,7 +107,7 @@ class Devices:
     def map(
         self, kernel: Kernel, shared: Any, batches: Iterable[Any], rehearsed: bool = True
     ) -> Iterator[Any]:
-        """`run` on each batch of rows in turn, from no totals. See `rehearse` for `rehearsed`."""
+        """`run` on each batch of rows in turn, from no totals. The first may serve `rehearse`."""
 
         def one(rows: Any) -> tuple[Any, Any]:
             return self.run(kernel, shared, None, rows)

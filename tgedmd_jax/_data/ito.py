@@ -120,7 +120,6 @@ def with_covariance(dynamics: Dynamics, batch: Batch) -> tuple[Dynamics, Batch]:
     BLAS reads σ where it lies. XLA would copy all of it, and then transpose it.
     """
     sigma = batch.noise
-    wide = isinstance(sigma, np.ndarray) and sigma.shape[2] > sigma.shape[1]
-    if sigma is None or not (wide and on_cpu()):
+    if not (on_cpu() and isinstance(sigma, np.ndarray) and sigma.shape[2] > sigma.shape[1]):
         return dynamics, batch
     return dataclasses.replace(dynamics, is_sigma=False), batch._replace(noise=sigma @ sigma.mT)

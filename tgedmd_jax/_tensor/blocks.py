@@ -194,11 +194,11 @@ def generator_step(
         return jnp.take(state[:, 2:], index, axis=1, mode="fill", fill_value=0)
 
     value, psi, slopes = state[:, 0], jet[:, 0], jet[:, 1:-1]
-    plain = psi[:, :, None] * value[:, None]
     generator = psi[:, :, None] * state[:, 1, None] + jet[:, -1, :, None] * value[:, None]
     if state.shape[1] > 2:
         generator += slopes.mT @ pick(closing)
     if len(staying) == 0:
+        plain = psi[:, :, None] * value[:, None]
         return jnp.tensordot(jnp.stack([plain, generator], axis=1), core, ((2, 3), (1, 0)))
     opened = fan_out(core, value, jet[:, :-1])
     fluxes = coupling @ opened[:, 1:]

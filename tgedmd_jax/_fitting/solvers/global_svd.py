@@ -214,6 +214,7 @@ class _Step:
     def _reduce(self, name: str, kernel: Any, memos: Any, keep: bool, **options: Any) -> Any:
         basis = self.problem.basis
         label = f"{name} {len(self.cores) + 1} of {len(basis.modes)}"
+        keep &= len(self.cores) + 1 < len(basis.modes)  # No later mode would read the last memos.
         memo_width = keep * (len(basis.used) + self.padded + self.n)
         width = basis.dim + max(basis.sizes) ** 2
         options |= {"memo_width": memo_width, "rehearsed": not self.in_blas}
