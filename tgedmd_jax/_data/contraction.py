@@ -13,22 +13,14 @@ from .._tensor import blocks, rows
 from .._tensor.arrays import Array, small
 from .._tensor.compilation import compiled
 from .._tensor.costs import runs_of_cores
-from .bound import BoundBasis, BoundMode, Points, mode_jet, mode_values
+from .bound import BoundBasis, Points, mode_jet, mode_values
 
 Cores = Sequence[Array]
 Reads = tuple[tuple[int, ...], ...]
 
-_MODES_AT_ONCE = 10  # In one compiled call. Long trains repeat their modes, and so reuse its code.
-
-
-@compiled()
-def _jets(modes: Sequence[BoundMode], points: Points) -> list[jax.Array]:
-    return [mode_jet(mode, points) for mode in modes]
-
 
 def jets_of(basis: BoundBasis, points: Points) -> list[jax.Array]:
-    starts = range(0, len(basis.modes), _MODES_AT_ONCE)
-    return [jet for k in starts for jet in _jets(basis.modes[k : k + _MODES_AT_ONCE], points)]
+    return [mode_jet(mode, points) for mode in basis.modes]
 
 
 def _filled(like: Array, value: float, *shape: int) -> np.ndarray:

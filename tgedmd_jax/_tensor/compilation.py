@@ -41,7 +41,9 @@ class Stage(Generic[R]):
             return self.jitted(*args, **kwargs)
         _rehearsal.pool = None  # The stages inside this one are traced as usual.
         traced = self.jitted.trace(*args, **kwargs)
-        pool.submit(with_these_settings(full_precision(traced.lower().compile)))
+        if traced.jaxpr not in _rehearsal.programs:  # Modes of one shape share theirs.
+            _rehearsal.programs.append(traced.jaxpr)
+            pool.submit(with_these_settings(full_precision(traced.lower().compile)))
         _rehearsal.pool = pool
         return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), traced.out_info)
 
@@ -63,6 +65,7 @@ def rehearse(function: Callable[..., Any], *args: Any) -> None:
     if attempts or jax.config.values["jax_disable_jit"]:
         return
     attempts.append(None)
+    _rehearsal.programs = []
     with ThreadPoolExecutor(_MOST_COMPILERS) as _rehearsal.pool:
         try:
             function(*args)
