@@ -39,7 +39,8 @@ def _from_files(folder, system, lengths):
     for m in lengths:
         case = _mapped(folder, system, m)
         with PeakMemory() as memory:
-            seconds, model = timed(case.fit)
+            runs = [timed(case.fit) for _ in range(3 if m <= 10**6 else 1)]
+        seconds, model = np.median([seconds for seconds, _ in runs]), runs[0][1]
         row = {"workload": case.name, "m": f"{m:,}", "s": seconds}
         row |= {"× previous": seconds / rows[-1]["s"] if rows else np.nan}
         row |= {"peak (GB)": memory.gigabytes, "rank": max(model.ranks)}

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from . import peer, plain_numpy, workloads
 from .measure import PeakMemory, in_new_process, in_turn, print_table, steady, timed
@@ -62,12 +63,22 @@ def row_of(workload, reference, x64=True):
     first, second, share, memory, rank, eigenvalues = in_new_process(ours, workload, x64=x64)
     name = workload.name + ("" if x64 else ", float32")
     row = {"workload": name, "rank": rank, "first (s)": first, "second (s)": second}
-    row |= {"of dot rate": f"{share:.0%}", "peak (GB)": memory}
+    row |= {"of dot rate (%)": 100 * share, "peak (GB)": memory}
     if reference is not None:
         seconds, expected = reference
         row |= {"scikit-tt (s)": seconds, "× first": seconds / first, "× second": seconds / second}
         row["eigenvalues differ"] = apart(eigenvalues, expected)
     return row
+
+
+def compared(workload, with_peer):
+    """A row, and scikit-tt's last result. Where that is quick, the medians of three trials."""
+    rows, reference = [], None
+    while not rows or (reference and rows[0]["scikit-tt (s)"] < 30 and len(rows) < 3):
+        reference = in_new_process(theirs, workload) if with_peer else None
+        rows.append(row_of(workload, reference))
+    numbers = [name for name, value in rows[0].items() if isinstance(value, float)]
+    return rows[0] | {name: np.median([row[name] for row in rows]) for name in numbers}, reference
 
 
 def run():
@@ -77,9 +88,7 @@ def run():
     rows, singles = [], []
     for case in cases:
         # The largest case would take scikit-tt most of an hour.
-        compared = peer.is_available() and case is not peptides[-1]
-        reference = in_new_process(theirs, case) if compared else None
-        row = row_of(case, reference)
+        row, reference = compared(case, peer.is_available() and case is not peptides[-1])
         rows.append(row)
         if case is peptides[0]:
             row |= in_new_process(by_numpy, case)
@@ -94,4 +103,7 @@ def run():
 
 def _machine():
     rate = DOT_WORK / steady(large_product())[0] / 1e9
-    return f"{jax.devices()[0].device_kind} with JAX {jax.__version__}", rate
+    # A setting that holds BLAS to older kernels would slow the rivals, and not XLA.
+    kernels = {pool["architecture"] for pool in threadpool_info() if pool.get("architecture")}
+    blas = f" and BLAS for {', '.join(sorted(kernels))}" if kernels else ""
+    return f"{jax.devices()[0].device_kind} with JAX {jax.__version__}{blas}", rate
