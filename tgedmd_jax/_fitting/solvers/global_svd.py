@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._data.batches import Columns
 from ..._data.bound import BoundBasis, mode_values
 from ..._data.checks import DegenerateError, require_memory, whole_number
 from ..._data.contraction import Cores, values
@@ -17,6 +18,7 @@ from ..._data.stream import HostStream, Pass
 from ..._tensor import factors, rows
 from ..._tensor.arrays import Array, epsilon, threads_for, working_dtype
 from ..._tensor.blocks import padded_cores
+from ..._tensor.compilation import rehearse
 from ..._tensor.spectral import dominant_subspace
 from ..._tensor.symmetric import unpack_moment
 from ..problem import Problem
@@ -168,6 +170,15 @@ def _advanced(basis: BoundBasis, cores: Cores, batch: Batch, memo: _Memo | None)
     return _Memo(y, rows.projected(cores[-1], memo.left, memo.psi), psi, depth)
 
 
+def _all_modes(basis: BoundBasis, batch: Batch) -> list[jax.Array]:
+    y = basis.variables(batch.x)
+    return [mode_values(mode, y) for mode in basis.modes]
+
+
+def _width(basis: BoundBasis) -> int:
+    return basis.dim + max(basis.sizes) ** 2
+
+
 def _moment_kernel(shared: tuple[BoundBasis, Cores], batch: Batch, memo: _Memo | None) -> Any:
     memo = _advanced(*shared, batch, memo)
     return (rows.moment(memo.left, memo.psi, batch.weights),), memo
@@ -188,9 +199,15 @@ class _Step:
 
     @staticmethod
     def first(problem: Problem) -> "_Step":
-        if isinstance(problem.stream, HostStream):
-            problem = Problem(problem.stream.devices.replicate(problem.basis), problem.stream)
-        return _Step(problem)
+        stream = problem.stream
+        if not isinstance(stream, HostStream):
+            return _Step(problem)
+        basis = stream.devices.replicate(problem.basis)
+        if stream.devices.is_host:  # The passes would compile the modes one after another.
+            size = stream.rows_per_batch(_width(basis))
+            batches = stream.batches(Columns(stream.samples._columns.x), size)
+            rehearse(_all_modes, basis, next(batches))
+        return _Step(Problem(basis, stream))
 
     def after(self, core: Array) -> "_Step":
         stream, rank = self.problem.stream, core.shape[2]
@@ -216,9 +233,8 @@ class _Step:
         label = f"{name} {len(self.cores) + 1} of {len(basis.modes)}"
         keep &= len(self.cores) + 1 < len(basis.modes)  # No later mode would read the last memos.
         memo_width = keep * (len(basis.used) + self.padded + self.n)
-        width = basis.dim + max(basis.sizes) ** 2
         options |= {"memo_width": memo_width, "rehearsed": not self.in_blas}
-        job = Pass(label, kernel, (basis, self.cores), width, **options)
+        job = Pass(label, kernel, (basis, self.cores), _width(basis), **options)
         with threads_for(self.rank * self.n):
             (total,), memos = self.problem.reduce(job, memos)
         return total, memos
