@@ -1,6 +1,7 @@
 """Timing, memory and tables."""
 
 import concurrent.futures
+import gc
 import multiprocessing
 import threading
 import time
@@ -56,6 +57,7 @@ def _configured(x64, function, args):
     jax.config.update("jax_enable_x64", x64)
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.simplefilter("ignore")
+    gc.collect()  # The imports have made one due, and it would fall into the first timing.
     return function(*args)
 
 
