@@ -1,16 +1,16 @@
-"""Tiles, paired modes, transfer matrices and BLAS, against the plain formulas."""
+"""Tiles, paired modes, transfer matrices and the host's routes, against the plain formulas."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import dense_forms
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
-from tgedmd_jax._tensor import blocks, costs, factors, rows, symmetric, tiles
+from tgedmd_jax._tensor import blocks, costs, factors, native, rows, symmetric, tiles
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -45,6 +45,12 @@ def assert_matrix_of_its_features(model):
 
 @pytest.mark.parametrize("batch_size", [None, 555])
 def test_a_long_train_with_a_shared_coordinate(batch_size):
+    assert_matrix_of_its_features(fitted(batch_size=batch_size))
+
+
+@pytest.mark.parametrize("batch_size", [None, 555])
+def test_modes_too_large_for_the_machine_code(batch_size, monkeypatch):
+    monkeypatch.setattr(native, "MOST_TERMS", 2)
     model = fitted(batch_size=batch_size)
     runs = costs.runs_of_cores(tuple(core.shape for core in model.train.cores), (*range(7), 6))
     assert len(runs) < 8, "the case no longer pairs any modes"
@@ -116,7 +122,8 @@ def test_tiles_cover_every_row_once(length, size):
 
 
 @given(st.integers(1, 9), st.integers(1, 5), st.integers(0, 1000))
-def test_blas_and_compiled_code_make_the_same_of_a_batch(r, n, seed):
+@example(3, native.MOST_TERMS + 1, 0)
+def test_the_host_and_xla_make_the_same_of_a_batch(r, n, seed):
     rng = np.random.default_rng(seed)
     core, left, psi = (rng.normal(size=shape) for shape in ((r, n, 4), (11, r), (11, n)))
     weights = rng.random(11)

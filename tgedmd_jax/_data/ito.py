@@ -122,4 +122,9 @@ def with_covariance(dynamics: Dynamics, batch: Batch) -> tuple[Dynamics, Batch]:
     sigma = batch.noise
     if not (on_cpu() and isinstance(sigma, np.ndarray) and sigma.shape[2] > sigma.shape[1]):
         return dynamics, batch
-    return dataclasses.replace(dynamics, is_sigma=False), batch._replace(noise=sigma @ sigma.mT)
+    # NumPy would hand `sigma @ sigma.mT` to BLAS's symmetric product, which is slow to start.
+    covariance = np.empty(sigma.shape[:2] + sigma.shape[1:2], sigma.dtype)
+    np.matmul(sigma[:, 1:], sigma.mT, out=covariance[:, 1:])
+    covariance[:, 0, 0] = np.vecdot(sigma[:, 0], sigma[:, 0])
+    covariance[:, 0, 1:] = covariance[:, 1:, 0]
+    return dataclasses.replace(dynamics, is_sigma=False), batch._replace(noise=covariance)

@@ -19,7 +19,8 @@ from .._data.contraction import (
 )
 from .._data.ito import Batch, Dynamics
 from .._data.stream import HostStream, Pass
-from .._tensor.arrays import Array, full_precision, lapack, namespace, on_cpu
+from .._tensor import native
+from .._tensor.arrays import Array, full_precision, lapack, namespace, on_cpu, pad_to, working_dtype
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.spectral import general_spectrum, symmetric_spectrum
@@ -43,13 +44,20 @@ class Moments(NamedTuple):
         return Moments(mass, stiffness, self.probe @ coefficients)
 
 
-def _sign_probe(y: Float[jax.Array, "b D"]) -> Float[jax.Array, "b"]:
+def _sign_probe(y: Float[Any, "b D"]) -> Float[Any, "b"]:
     """A positive function with no symmetry: an eigenfunction's overlap with it is made positive.
 
     That does not depend on the solver, the basis or the order of the samples.
     """
-    slopes = 1 / jnp.sqrt(jnp.arange(2.0, y.shape[1] + 2))
-    return 2 + jnp.sin(0.3 + (y / (1 + jnp.abs(y))) @ slopes)
+    xp = namespace(y)
+    slopes = 1 / xp.sqrt(xp.arange(2, y.shape[1] + 2, dtype=y.dtype))
+    return 2 + xp.sin(0.3 + (y / (1 + xp.abs(y))) @ slopes)
+
+
+def _metric(points: Points) -> Float[Any, "b D ..."]:
+    """−½·w·a, the Dirichlet form's matrix at each point."""
+    scale = (-0.5 * points.weights).reshape(-1, *(1,) * (points.covariance.ndim - 1))
+    return scale * points.covariance
 
 
 @compiled()
@@ -61,8 +69,7 @@ def batch_moments(
     if points.drift is not None:
         sums = inner(value * weights, jnp.hstack([value, channels[:, 0], probe[:, None]]))
         return sums[:, :r], sums[:, r:-1], sums[:, -1]
-    scale = (-0.5 * points.weights).reshape(-1, *(1,) * (points.covariance.ndim - 1))
-    stiffness = quadratic_form(channels, scale * points.covariance)
+    stiffness = quadratic_form(channels, _metric(points))
     return quadratic_form(value[:, None], weights), stiffness, probe @ (value * weights)
 
 
@@ -94,6 +101,17 @@ def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch, _: None) -
     return batch_moments(*derivatives(basis, cores, points), points), None
 
 
+@np.errstate(all="ignore")  # The caller finds the cause of a NaN.
+def _native_kernel(shared: tuple[BoundBasis, Dynamics, Cores, int], batch: Batch, _: None) -> Any:
+    """`_kernel` for `packed` cores. Its sums have the given size, whatever the CPU's vectors."""
+    basis, dynamics, cores, size = *shared[:3], int(shared[3])
+    points = basis.points(dynamics, batch)
+    cores, jets, points = jax.tree.map(np.asarray, (cores, jets_of(basis, points), points))
+    factors = _metric(points), points.weights, points.weights * _sign_probe(points.y)
+    sums = native.dirichlet_sums(cores, jets, basis.reads, *factors)
+    return tuple(total[(slice(size),) * total.ndim] for total in sums), None
+
+
 def contraction_width(problem: Problem, cores: Cores) -> int:
     """About how many numbers a sample takes in `derivatives`."""
     few = not problem.reversible and problem.diagonal
@@ -115,15 +133,23 @@ def finished(sums: Any, rank: int, reversible: bool) -> Moments:
     return Moments(mirrored(mass), mirrored(stiffness) if reversible else stiffness, sums[2][:rank])
 
 
+def _packed(cores: Cores, size: int) -> tuple[Cores, int]:
+    cores = [*cores[:-1], pad_to(cores[-1], (*cores[-1].shape[:2], size))]
+    return [native.packed(np.asarray(core, working_dtype())) for core in cores], size
+
+
 def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments:
     """The moments of the functions Ψ·cores, in one pass over the samples."""
     rank, on_host = cores[-1].shape[2], isinstance(problem.stream, HostStream)
-    cores = padded_cores(cores) if on_host else cores
-    shared = (problem.basis, problem.samples._dynamics, cores)
-    width = contraction_width(problem, cores)
-    if on_host and on_cpu() and _is_tiled(problem.basis, cores, problem.reversible):
-        width = _tiled_width(problem, cores, width)
-    job = Pass(label, _kernel, shared, width, dynamics=True)
+    padded = padded_cores(cores) if on_host else cores
+    kernel, shared, width = _kernel, (padded,), contraction_width(problem, padded)
+    if on_host and on_cpu() and _is_tiled(problem.basis, padded, problem.reversible):
+        width = _tiled_width(problem, padded, width)
+        if problem.stream.devices.is_host and max(problem.basis.sizes) <= native.MOST_TERMS:
+            kernel, shared = _native_kernel, _packed(cores, padded[-1].shape[2])
+    job = Pass(
+        label, kernel, (problem.basis, problem.samples._dynamics, *shared), width, dynamics=True
+    )
     return finished(problem.reduce(job)[0], rank, problem.reversible)
 
 

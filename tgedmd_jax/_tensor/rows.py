@@ -1,29 +1,30 @@
 """A batch of the rows left ⊗ ψ that the global SVD factorises, and what it needs of them.
 
-On a CPU, values that are not traced go to BLAS. It has a product for symmetric results, and unlike
-XLA compiles nothing for each rank.
+On a CPU, values that are not traced go to `native` or to BLAS. Unlike XLA, those compile nothing
+for each rank.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from . import native
 from .arrays import Array, namespace, small
 from .blocks import value_step
 from .compilation import compiled
 from .factors import outer_rows
-from .symmetric import packed_moment
+from .symmetric import packed_moment, pair_products
 
 _packed_moment = compiled()(packed_moment)
-_pairs = functools.cache(np.triu_indices)
 
 
-def _for_blas(*arrays: Array) -> list[np.ndarray] | None:
+def _on_host(*arrays: Array) -> list[np.ndarray] | None:
     placed = [small(array) for array in arrays]
-    return placed if namespace(*placed) is np else None
+    if namespace(*placed) is not np:
+        return None
+    dtype = np.result_type(*placed)
+    return [array.astype(dtype, copy=False) for array in placed]
 
 
 def _columns(
@@ -39,8 +40,10 @@ def projected(
     core: Float[Array, "r n s"], left: Float[Array, "b r"], psi: Float[Array, "b n"]
 ) -> Float[Array, "b s"]:
     """The rows times the core."""
-    if not (host := _for_blas(core, left, psi)):
+    if not (host := _on_host(core, left, psi)):
         return value_step(core, left, psi)
+    if psi.shape[1] <= native.MOST_TERMS:
+        return native.projected(*host)
     return (host[0].reshape(-1, core.shape[2]).T @ _columns(*host[1:])).T
 
 
@@ -49,12 +52,13 @@ def moment(
     left: Float[Array, "b r"], psi: Float[Array, "b n"], weights: Float[Array, "b"]
 ) -> Float[Array, "pairs many many"]:
     """`packed_moment`, for weights that are not negative."""
-    if not (host := _for_blas(left, psi, weights)):
+    if not (host := _on_host(left, psi, weights)):
         return _packed_moment(left, psi, weights)
     few, many = sorted((host[1], host[0]), key=lambda factor: factor.shape[1])
-    columns = _columns(few * np.sqrt(host[2])[:, None], many)
-    first, second = _pairs(few.shape[1])
-    return (columns @ columns.T).reshape(2 * (few.shape[1], many.shape[1]))[first, :, second]
+    if few.shape[1] > 1:
+        return native.scaled_squares(many, pair_products(few) * host[2][:, None])
+    scaled = many * (few * np.sqrt(host[2])[:, None])
+    return (scaled.T @ scaled)[None]
 
 
 @compiled()
@@ -68,6 +72,6 @@ def weighted(
     left: Float[Array, "b r"], psi: Float[Array, "b n"], weights: Float[Array, "b"]
 ) -> Float[Array, "b r*n"]:
     """The rows times √w, without a derivative."""
-    if not (host := _for_blas(left, psi, weights)):
+    if not (host := _on_host(left, psi, weights)):
         return _weighted(left, psi, weights)
     return _columns(host[0], host[1] * np.sqrt(host[2])[:, None]).T

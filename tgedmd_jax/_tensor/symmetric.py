@@ -4,6 +4,7 @@ Only the upper triangle of a result is right: see `mirrored`. Its derivative is 
 product X, where autodiff would make two.
 """
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -19,12 +20,16 @@ from .factors import outer_rows
 from .tiles import CACHED_ENTRIES, power_of_two, summed_over_tiles, written_out
 
 
-def pair_products(rows: Float[jax.Array, "b n"]) -> Float[jax.Array, "b pairs"]:
+def pair_products(rows: Float[Any, "b n"]) -> Float[Any, "b pairs"]:
     """The upper triangle of each row's outer product with itself."""
-    identity = np.eye(rows.shape[1], dtype=rows.dtype)
-    # Picking columns by a product is exact, and unlike a gather has no kernel to compile.
-    first, second = (rows @ identity[:, picked] for picked in np.triu_indices(len(identity)))
-    return first * second
+    first, second = _pickers(rows.shape[1], rows.dtype)
+    return (rows @ first) * (rows @ second)
+
+
+@functools.lru_cache(maxsize=16)
+def _pickers(n: int, dtype: np.dtype) -> list[Float[np.ndarray, "n pairs"]]:
+    """Picking columns by a product is exact, and unlike a gather has no kernel to compile."""
+    return [np.eye(n, dtype=dtype)[:, picked] for picked in np.triu_indices(n)]
 
 
 def pair_positions(n: int) -> np.ndarray:

@@ -1,0 +1,131 @@
+"""Writing a function of loops and vectors, and having LLVM compile it for this CPU."""
+
+import ctypes
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+import llvmlite.ir as ir
+import numpy as np
+
+Value = Any  # One of LLVM's: an integer, which may be an address in bytes, or a vector.
+_WORD, _LANE = ir.IntType(64), ir.IntType(32)
+
+
+@functools.cache
+def _host() -> tuple[str, str]:
+    """The CPU's name and features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some systems do not list their features. The name implies them.
+        return llvm.get_host_cpu_name(), ""
+
+
+def lanes(dtype: np.dtype) -> int:
+    """How many numbers make a vector."""
+    return (64 if "+avx512f" in _host()[1] else 32) // dtype.itemsize
+
+
+class Assembler:
+    """One function of integers, without a result."""
+
+    def __init__(self, arguments: int, dtype: np.dtype) -> None:
+        self._number = ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
+        self._vector = ir.VectorType(self._number, lanes(dtype))
+        self._module = ir.Module()
+        self._function = ir.Function(self._module, _signature(arguments), "main")
+        self._fused = ir.Function(
+            self._module,
+            ir.FunctionType(self._vector, [self._vector] * 3),
+            f"llvm.fmuladd.v{lanes(dtype)}f{8 * dtype.itemsize}",
+        )
+        self.build: Any = ir.IRBuilder(self._function.append_basic_block())
+        self.arguments, self.zero = self._function.args, self._vector(None)
+
+    def offset(self, start: Value | int, *terms: tuple[Value | int, Value | int]) -> Value:
+        """start + Σ index·stride."""
+        for term in terms:
+            start = self.build.add(_word(start), self.build.mul(*map(_word, term)))
+        return start
+
+    def least(self, one: Value, other: Value) -> Value:
+        return self.build.select(self.build.icmp_signed("<", one, other), one, other)
+
+    def _pointer(self, address: Value, kind: Any, shift: int) -> Value:
+        octets = self.build.inttoptr(address, ir.IntType(8).as_pointer())
+        return self.build.bitcast(self.build.gep(octets, [_word(shift)]), kind.as_pointer())
+
+    def word(self, address: Value, index: int) -> Value:
+        return self.build.load(self._pointer(address, _WORD, 8 * index))
+
+    def load(self, address: Value, shift: int) -> Value:
+        return self.build.load(self._pointer(address, self._vector, shift), align=1)
+
+    def spread(self, address: Value, shift: int) -> Value:
+        """One number in every lane."""
+        number = self.build.load(self._pointer(address, self._number, shift), align=1)
+        first = self.build.insert_element(self.zero, number, _LANE(0))
+        everywhere = ir.VectorType(_LANE, self._vector.count)(None)
+        return self.build.shuffle_vector(first, first, everywhere)
+
+    def store(self, vector: Value, address: Value, shift: int) -> None:
+        self.build.store(vector, self._pointer(address, self._vector, shift), align=1)
+
+    def multiply_add(self, one: Value, other: Value, total: Value | None) -> Value:
+        if total is None:
+            return self.build.fmul(one, other)
+        return self.build.call(self._fused, [one, other, total])
+
+    def call(self, address: Value, *arguments: Value) -> None:
+        function = self.build.inttoptr(address, _signature(len(arguments)).as_pointer())
+        self.build.call(function, arguments)
+
+    def loop(
+        self,
+        start: Value | int,
+        stop: Value,
+        body: Callable[..., Sequence[Value] | None],
+        carried: Sequence[Value] = (),
+        step: Value | int = 1,
+    ) -> Sequence[Value]:
+        """`carried = body(index, *carried)` over a range, which must not be empty."""
+        build, before = self.build, self.build.block
+        inside, after = build.append_basic_block(), build.append_basic_block()
+        build.branch(inside)
+        build.position_at_end(inside)
+        first = [_word(start), *carried]
+        current = [build.phi(value.type) for value in first]
+        carried = body(*current) or ()
+        index = build.add(current[0], _word(step))
+        for phi, old, new in zip(current, first, [index, *carried], strict=True):
+            phi.add_incoming(old, before)
+            phi.add_incoming(new, build.block)
+        build.cbranch(build.icmp_signed("<", index, stop), inside, after)
+        build.position_at_end(after)
+        return carried
+
+    def finished(self) -> "MachineCode":
+        self.build.ret_void()
+        machine = llvm.Target.from_default_triple().create_target_machine(*_host(), jit=True)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(self._module)), machine)
+        engine.finalize_object()
+        return MachineCode(engine, len(self.arguments))
+
+
+class MachineCode:
+    """A compiled function. It runs without the interpreter's lock, and lives as long as this."""
+
+    def __init__(self, engine: Any, arguments: int) -> None:
+        self._engine, self.address = engine, engine.get_function_address("main")
+        self.call = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(self.address)
+
+
+def _word(value: Value | int) -> Value:
+    return _WORD(value) if isinstance(value, int) else value
+
+
+def _signature(arguments: int) -> ir.FunctionType:
+    return ir.FunctionType(ir.VoidType(), [_WORD] * arguments)

@@ -1,0 +1,76 @@
+"""How the kernel wants arrays to lie in memory."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from .assembler import lanes
+
+GROUP = 8  # A product of this many rows keeps a CPU's multipliers busy.
+TILE = 64  # Samples that take all steps together. With fewer, large cores are read too often.
+_LINE = 64  # Bytes in a line of the cache.
+
+
+def _whole_vectors(width: int, dtype: np.dtype) -> int:
+    """`width`, rounded up to a multiple of both the vector and `GROUP`."""
+    step = max(GROUP, lanes(dtype))
+    return -(-width // step) * step
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a line of the cache."""
+    size = math.prod(shape)
+    spare = np.zeros(size + _LINE, dtype)
+    start = -spare.ctypes.data % _LINE // dtype.itemsize
+    return spare[start : start + size].reshape(shape)
+
+
+def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros, with rows of whole vectors.
+
+    Rows lie an odd number of cache lines apart, or they would evict each other. That number is
+    one of a few, since it is compiled in.
+    """
+    width, line = _whole_vectors(shape[-1], dtype), _LINE // dtype.itemsize
+    pitch = max(16 * line, 1 << (width - 1).bit_length()) + line
+    return aligned((*shape[:-1], pitch), dtype)[..., :width]
+
+
+def vectors(array: np.ndarray) -> np.ndarray:
+    """A view with the last axis cut into vectors."""
+    return array.reshape(*array.shape[:-1], -1, lanes(array.dtype))
+
+
+def grouped(array: np.ndarray) -> np.ndarray:
+    """A view with the second axis cut into groups."""
+    return array.reshape(len(array), -1, GROUP, *array.shape[2:])
+
+
+def tiled(rows: np.ndarray, tile: int = TILE) -> np.ndarray:
+    """The first axis cut into tiles, of which the last is filled up with zeros."""
+    if missing := -len(rows) % tile:
+        rows = np.concatenate([rows, np.zeros((missing, *rows.shape[1:]), rows.dtype)])
+    return rows.reshape(-1, tile, *rows.shape[1:])
+
+
+def tiles_in_use(weights: Float[np.ndarray, "t ..."]) -> int:
+    """Up to the last with a weight that is not zero. The rest only fill up a batch."""
+    return int(np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1)).max(initial=-1)) + 1
+
+
+def widened(rows: np.ndarray, width: int) -> np.ndarray:
+    """Rows that are contiguous and at least this wide, with zeros appended if need be."""
+    if rows.shape[-1] >= width and rows.strides[-1] == rows.itemsize:
+        return rows
+    wider = np.zeros((*rows.shape[:-1], max(width, rows.shape[-1])), rows.dtype)
+    wider[..., : rows.shape[-1]] = rows
+    return wider
+
+
+def packed(core: Float[np.ndarray, "r n s"]) -> Float[np.ndarray, "vectors r n lanes"]:
+    """The core in the order in which the kernel reads it."""
+    order = vectors(widened(core, _whole_vectors(core.shape[2], core.dtype))).transpose(2, 0, 1, 3)
+    result = aligned(order.shape, core.dtype)
+    result[...] = order
+    return result
