@@ -133,10 +133,12 @@ def test_the_host_and_xla_make_the_same_of_a_batch(r, n, seed):
         moment = symmetric.unpack_moment(rows.moment(left, psi, weights), n)
         weighted = rows.weighted(left, psi, weights)
         factor = factors.stacked_factor(np.eye(r * n), weighted)
-        return rows.projected(core, left, psi), moment, weighted, factor.T @ factor
+        projected = [step(core, left, psi) for step in (rows.projected, rows.projected_in_pass)]
+        return *projected, moment, weighted, factor.T @ factor
 
     moment = products.T @ np.diag(weights) @ products
-    expected = (products @ core.reshape(-1, 4), moment, products * weights[:, None] ** 0.5)
+    projected = products @ core.reshape(-1, 4)
+    expected = (projected, projected, moment, products * weights[:, None] ** 0.5)
     for route, kind in ((results, np.ndarray), (jax.jit(results), jax.Array)):
         found = route(core, left, psi, weights)
         for one, other in zip(found, (*expected, moment + np.eye(r * n)), strict=True):

@@ -120,6 +120,11 @@ class BoundBasis:
             return x
         return _variables(self.descriptor, self.used, x)
 
+    def mode_values(self, x: Float[jax.Array, "b d"]) -> list[Float[jax.Array, "b _"]]:
+        """ψ_1, …, ψ_p."""
+        y = self.variables(x)
+        return [mode_values(mode, y) for mode in self.modes]
+
     def points(self, dynamics: Dynamics, batch: Batch) -> Points:
         if self.descriptor is None and len(self.used) == self.dim:
             dynamics, batch = with_covariance(dynamics, batch)

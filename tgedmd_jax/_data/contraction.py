@@ -27,11 +27,16 @@ def _filled(like: Array, value: float, *shape: int) -> np.ndarray:
     return np.full((len(like), *shape), value, like.dtype)
 
 
-def values(basis: BoundBasis, cores: Cores, y: Float[Array, "b D"]) -> Float[Array, "b r"]:
+def values(
+    basis: BoundBasis,
+    cores: Cores,
+    y: Float[Array, "b D"],
+    step: Callable[..., Array] = rows.projected,
+) -> Float[Array, "b r"]:
     """Ψ·U over as many modes as there are cores."""
     value = _filled(y, 1, 1)
     for mode, core in zip(basis.modes, cores, strict=False):
-        value = rows.projected(core, value, mode_values(mode, y))
+        value = step(core, value, mode_values(mode, y))
     return value
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.batches import Columns, map_rows
-from .._data.bound import BoundBasis, mode_values
+from .._data.bound import BoundBasis
 from .._data.checkpoint import Checkpoint, alike
 from .._data.checks import CHUNK_ENTRIES
 from .._data.contraction import jets_of
@@ -73,8 +73,7 @@ def _outline(problem: Problem) -> str:
 
 @compiled()
 def _mode_behaviour(basis: BoundBasis, batch: Batch) -> jax.Array:
-    y = basis.variables(batch.x)
-    return jnp.hstack([_signature(mode_values(mode, y)) for mode in basis.modes])
+    return jnp.hstack([_signature(psi) for psi in basis.mode_values(batch.x)])
 
 
 def require_one_job(problem: Problem, settings: str) -> None:

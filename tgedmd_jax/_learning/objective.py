@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Inexact
 
 from .._data.basis import TensorBasis
-from .._data.bound import BoundBasis, bind, mode_values
+from .._data.bound import BoundBasis, bind
 from .._data.checks import whole_number
 from .._data.contraction import Cores, derivatives
 from .._data.ito import Batch
@@ -44,12 +44,8 @@ def anchor_of(model: Model, n_eigen: int) -> Anchor:
 
 @compiled()
 def _overlaps(shared: tuple[BoundBasis, BoundBasis], batch: Batch, _: None) -> Any:
-    def of(basis: BoundBasis) -> list[jax.Array]:
-        y = basis.variables(batch.x)
-        return [mode_values(mode, y) for mode in basis.modes]
-
     weights = batch.weights[:, None]
-    pairs = zip(*map(of, shared), strict=True)
+    pairs = zip(*(basis.mode_values(batch.x) for basis in shared), strict=True)
     return [(new * weights).T @ jnp.hstack([new, old - new]) for new, old in pairs], None
 
 

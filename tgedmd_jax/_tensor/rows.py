@@ -4,6 +4,8 @@ On a CPU, values that are not traced go to `native` or to BLAS. Unlike XLA, thos
 for each rank.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from .factors import outer_rows
 from .symmetric import packed_moment, pair_products
 
 _packed_moment = compiled()(packed_moment)
+_pairs = functools.cache(np.triu_indices)
 
 
 def _on_host(*arrays: Array) -> list[np.ndarray] | None:
@@ -42,9 +45,15 @@ def projected(
     """The rows times the core."""
     if not (host := _on_host(core, left, psi)):
         return value_step(core, left, psi)
-    if psi.shape[1] <= native.MOST_TERMS:
-        return native.projected(*host)
     return (host[0].reshape(-1, core.shape[2]).T @ _columns(*host[1:])).T
+
+
+def projected_in_pass(
+    core: Float[Array, "r n s"], left: Float[Array, "b r"], psi: Float[Array, "b n"]
+) -> Float[Array, "b s"]:
+    """`projected`, quicker where batches run side by side and each has only one thread."""
+    host = _on_host(core, left, psi) if psi.shape[1] <= native.MOST_TERMS else None
+    return native.projected(*host) if host else projected(core, left, psi)
 
 
 @np.errstate(all="ignore")
@@ -55,10 +64,11 @@ def moment(
     if not (host := _on_host(left, psi, weights)):
         return _packed_moment(left, psi, weights)
     few, many = sorted((host[1], host[0]), key=lambda factor: factor.shape[1])
-    if few.shape[1] > 1:
+    if few.shape[1] > 2:  # With fewer, pairs save no work.
         return native.scaled_squares(many, pair_products(few) * host[2][:, None])
-    scaled = many * (few * np.sqrt(host[2])[:, None])
-    return (scaled.T @ scaled)[None]
+    columns = _columns(few * np.sqrt(host[2])[:, None], many)
+    first, second = _pairs(few.shape[1])
+    return (columns @ columns.T).reshape(2 * (few.shape[1], many.shape[1]))[first, :, second]
 
 
 @compiled()

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._data.bound import BoundBasis, mode_values
+from ..._data.bound import BoundBasis
 from ..._data.checks import require_memory
 from ..._data.ito import Batch
 from ..._data.stream import Pass
@@ -63,8 +63,7 @@ def _stacked(top: Any, bottom: Any) -> Any:
 
 @compiled()
 def _rows(basis: BoundBasis, batch: Batch) -> jax.Array:
-    y = basis.variables(batch.x)
-    modes = (mode_values(mode, y) for mode in basis.modes)
+    modes = basis.mode_values(batch.x)
     return functools.reduce(factors.outer_rows, modes, jnp.sqrt(batch.weights)[:, None])
 
 

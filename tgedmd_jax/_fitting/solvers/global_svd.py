@@ -164,15 +164,10 @@ def _advanced(basis: BoundBasis, cores: Cores, batch: Batch, memo: _Memo | None)
     if memo is not None and memo.depth == depth:
         return memo
     y = basis.variables(batch.x) if memo is None else memo.y
-    psi = mode_values(basis.modes[depth], y)  # XLA starts on this while BLAS works on `left`.
+    psi = mode_values(basis.modes[depth], y)  # XLA starts on this while the host works on `left`.
     if memo is None:
-        return _Memo(y, values(basis, cores, y), psi, depth)
-    return _Memo(y, rows.projected(cores[-1], memo.left, memo.psi), psi, depth)
-
-
-def _all_modes(basis: BoundBasis, batch: Batch) -> list[jax.Array]:
-    y = basis.variables(batch.x)
-    return [mode_values(mode, y) for mode in basis.modes]
+        return _Memo(y, values(basis, cores, y, rows.projected_in_pass), psi, depth)
+    return _Memo(y, rows.projected_in_pass(cores[-1], memo.left, memo.psi), psi, depth)
 
 
 def _width(basis: BoundBasis) -> int:
@@ -206,17 +201,17 @@ class _Step:
         if stream.devices.is_host:  # The passes would compile the modes one after another.
             size = stream.rows_per_batch(_width(basis))
             batches = stream.batches(Columns(stream.samples._columns.x), size)
-            rehearse(_all_modes, basis, next(batches))
+            rehearse(BoundBasis.mode_values, basis, next(batches).x)
         return _Step(Problem(basis, stream))
 
     def after(self, core: Array) -> "_Step":
         stream, rank = self.problem.stream, core.shape[2]
         if isinstance(stream, HostStream):
-            (core,) = stream.devices.replicate([core] if self.in_blas else padded_cores([core]))
+            (core,) = stream.devices.replicate([core] if self.is_host else padded_cores([core]))
         return _Step(self.problem, (*self.cores, core), rank)
 
     @property
-    def in_blas(self) -> bool:
+    def is_host(self) -> bool:
         """Whether nothing is compiled for each rank, so that padding would only add work."""
         return isinstance(self.problem.stream, HostStream) and self.problem.stream.devices.is_host
 
@@ -233,7 +228,7 @@ class _Step:
         label = f"{name} {len(self.cores) + 1} of {len(basis.modes)}"
         keep &= len(self.cores) + 1 < len(basis.modes)  # No later mode would read the last memos.
         memo_width = keep * (len(basis.used) + self.padded + self.n)
-        options |= {"memo_width": memo_width, "rehearsed": not self.in_blas}
+        options |= {"memo_width": memo_width, "rehearsed": not self.is_host}
         job = Pass(label, kernel, (basis, self.cores), _width(basis), **options)
         with threads_for(self.rank * self.n):
             (total,), memos = self.problem.reduce(job, memos)
