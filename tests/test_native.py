@@ -1,4 +1,4 @@
-"""The machine code against `einsum`, in both precisions and with both widths of vector."""
+"""The machine code against `einsum`, in both precisions and with wide and narrow registers."""
 
 from concurrent.futures import ThreadPoolExecutor
 

@@ -103,7 +103,7 @@ def _kernel(shared: tuple[BoundBasis, Dynamics, Cores], batch: Batch, _: None) -
 
 @np.errstate(all="ignore")  # The caller finds the cause of a NaN.
 def _native_kernel(shared: tuple[BoundBasis, Dynamics, Cores, int], batch: Batch, _: None) -> Any:
-    """`_kernel` for `packed` cores. Its sums have the given size, whatever the CPU's vectors."""
+    """`_kernel` for `packed` cores. A checkpoint may hold sums of `_kernel`'s padded `size`."""
     basis, dynamics, cores, size = *shared[:3], int(shared[3])
     points = basis.points(dynamics, batch)
     cores, jets, points = jax.tree.map(np.asarray, (cores, jets_of(basis, points), points))

@@ -10,6 +10,7 @@ import llvmlite.ir as ir
 import numpy as np
 
 Value = Any  # One of LLVM's: an integer, which may be an address in bytes, or a vector.
+VECTOR_BYTES = 64  # One line of the cache, on every CPU.
 _WORD, _LANE = ir.IntType(64), ir.IntType(32)
 
 
@@ -26,7 +27,12 @@ def _host() -> tuple[str, str]:
 
 def lanes(dtype: np.dtype) -> int:
     """How many numbers make a vector."""
-    return (64 if "+avx512f" in _host()[1] else 32) // dtype.itemsize
+    return VECTOR_BYTES // dtype.itemsize
+
+
+def spare_registers() -> int:
+    """How many vectors can be summed at once. Without AVX-512 each takes several registers."""
+    return 12 if "+avx512f" in _host()[1] else 5
 
 
 class Assembler:

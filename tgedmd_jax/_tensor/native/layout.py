@@ -5,24 +5,21 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from .assembler import lanes
+from .assembler import VECTOR_BYTES, lanes
 
-GROUP = 8  # A product of this many rows keeps a CPU's multipliers busy.
+GROUP = 8  # A product of this many rows keeps a CPU's multipliers busy. It divides a vector.
 TILE = 64  # Samples that take all steps together. With fewer, large cores are read too often.
-_LINE = 64  # Bytes in a line of the cache.
 
 
 def _whole_vectors(width: int, dtype: np.dtype) -> int:
-    """`width`, rounded up to a multiple of both the vector and `GROUP`."""
-    step = max(GROUP, lanes(dtype))
-    return -(-width // step) * step
+    return width + -width % lanes(dtype)
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that start on a line of the cache."""
     size = math.prod(shape)
-    spare = np.zeros(size + _LINE, dtype)
-    start = -spare.ctypes.data % _LINE // dtype.itemsize
+    spare = np.zeros(size + lanes(dtype), dtype)
+    start = -spare.ctypes.data % VECTOR_BYTES // dtype.itemsize
     return spare[start : start + size].reshape(shape)
 
 
@@ -32,7 +29,7 @@ def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     Rows lie an odd number of cache lines apart, or they would evict each other. That number is
     one of a few, since it is compiled in.
     """
-    width, line = _whole_vectors(shape[-1], dtype), _LINE // dtype.itemsize
+    width, line = _whole_vectors(shape[-1], dtype), lanes(dtype)
     pitch = max(16 * line, 1 << (width - 1).bit_length()) + line
     return aligned((*shape[:-1], pitch), dtype)[..., :width]
 

@@ -13,13 +13,13 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .assembler import MachineCode, lanes
+from .assembler import MachineCode, lanes, spare_registers
 from .kernel import ADDRESSES, Extent, Form, Operand, driver, kernel
 from .layout import aligned, buffer, vectors
 
 Layout = tuple[tuple[int, ...], tuple[int, ...], np.dtype]  # A shape, its strides and the type.
 
-_MOST_ROWS, MOST_TERMS = 12, 16  # Of `out` and of `mix`: what the registers hold.
+MOST_TERMS = 16  # Functions in a mode. With more, what a tile opens falls out of the cache.
 _BLOCK = 256  # Vectors in half of the nearest cache.
 _recording = threading.Lock()  # Batches that run side by side need the same program.
 
@@ -98,10 +98,8 @@ class Recorder:
 
         With `upper`, each item is so many rows of a matrix, and only its upper triangle is made.
         """
-        right, size = (
-            right[:, :, :, None] if mix is None else right,
-            _share(out.shape[2], _MOST_ROWS),
-        )
+        right = right[:, :, :, None] if mix is None else right
+        size = _share(out.shape[2], spare_registers())
         for start in range(0, out.shape[2], size):
             rows = slice(start, start + size)
             self._step(out[:, :, rows], left[:, :, rows], right, mix, add, upper)
