@@ -17,8 +17,6 @@ _WORD, _LANE = ir.IntType(64), ir.IntType(32)
 @functools.cache
 def _host() -> tuple[str, str]:
     """The CPU's name and features."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some systems do not list their features. The name implies them.
@@ -115,6 +113,8 @@ class Assembler:
 
     def finished(self) -> "MachineCode":
         self.build.ret_void()
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_default_triple().create_target_machine(*_host(), jit=True)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(self._module)), machine)
         engine.finalize_object()
