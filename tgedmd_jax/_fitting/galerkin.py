@@ -133,24 +133,27 @@ def finished(sums: Any, rank: int, reversible: bool) -> Moments:
     return Moments(mirrored(mass), mirrored(stiffness) if reversible else stiffness, sums[2][:rank])
 
 
-def _packed(cores: Cores, size: int) -> tuple[Cores, int]:
-    cores = [*cores[:-1], pad_to(cores[-1], (*cores[-1].shape[:2], size))]
-    return [native.packed(np.asarray(core, working_dtype())) for core in cores], size
+def _pass(problem: Problem, cores: Cores, label: str) -> Pass:
+    """By the quickest route that the device and the basis allow."""
+    on_host, sde = (
+        isinstance(problem.stream, HostStream),
+        (problem.basis, problem.samples._dynamics),
+    )
+    padded = padded_cores(cores) if on_host else cores
+    width, size = contraction_width(problem, padded), padded[-1].shape[2]
+    if on_host and on_cpu() and _is_tiled(problem.basis, padded, problem.reversible):
+        width = _tiled_width(problem, padded, width)
+        if problem.stream.devices.is_host and max(problem.basis.sizes) <= native.MOST_TERMS:
+            cores = [*cores[:-1], pad_to(cores[-1], (*cores[-1].shape[:2], size))]
+            packed = [native.packed(np.asarray(core, working_dtype())) for core in cores]
+            return Pass(label, _native_kernel, (*sde, packed, size), width, dynamics=True)
+    return Pass(label, _kernel, (*sde, padded), width, dynamics=True)
 
 
 def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments:
     """The moments of the functions Ψ·cores, in one pass over the samples."""
-    rank, on_host = cores[-1].shape[2], isinstance(problem.stream, HostStream)
-    padded = padded_cores(cores) if on_host else cores
-    kernel, shared, width = _kernel, (padded,), contraction_width(problem, padded)
-    if on_host and on_cpu() and _is_tiled(problem.basis, padded, problem.reversible):
-        width = _tiled_width(problem, padded, width)
-        if problem.stream.devices.is_host and max(problem.basis.sizes) <= native.MOST_TERMS:
-            kernel, shared = _native_kernel, _packed(cores, padded[-1].shape[2])
-    job = Pass(
-        label, kernel, (problem.basis, problem.samples._dynamics, *shared), width, dynamics=True
-    )
-    return finished(problem.reduce(job)[0], rank, problem.reversible)
+    sums, _ = problem.reduce(_pass(problem, cores, label))
+    return finished(sums, cores[-1].shape[2], problem.reversible)
 
 
 def whitening(mass: Inexact[Array, "r r"]) -> Inexact[Array, "r r"]:

@@ -1,7 +1,7 @@
 """Writing a function of loops and vectors, and having LLVM compile it for this CPU."""
 
-import ctypes
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 Value = Any  # One of LLVM's: an integer, which may be an address in bytes, or a vector.
 VECTOR_BYTES = 64  # One line of the cache, on every CPU.
 _WORD, _LANE = ir.IntType(64), ir.IntType(32)
+_serial = itertools.count()
 
 
 @functools.cache
@@ -21,6 +22,14 @@ def _host() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some systems do not list their features. The name implies them.
         return llvm.get_host_cpu_name(), ""
+
+
+@functools.cache
+def _engine(cpu: str, features: str) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_default_triple().create_target_machine(cpu, features, jit=True)
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
 
 
 def lanes(dtype: np.dtype) -> int:
@@ -40,7 +49,7 @@ class Assembler:
         self._number = ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
         self._vector = ir.VectorType(self._number, lanes(dtype))
         self._module = ir.Module()
-        self._function = ir.Function(self._module, _signature(arguments), "main")
+        self._function = ir.Function(self._module, _signature(arguments), f"f{next(_serial)}")
         self._fused = ir.Function(
             self._module,
             ir.FunctionType(self._vector, [self._vector] * 3),
@@ -111,22 +120,13 @@ class Assembler:
         build.position_at_end(after)
         return carried
 
-    def finished(self) -> "MachineCode":
+    def finished(self) -> int:
+        """The address of the machine code, which stays until the process ends."""
         self.build.ret_void()
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        machine = llvm.Target.from_default_triple().create_target_machine(*_host(), jit=True)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(self._module)), machine)
+        engine = _engine(*_host())
+        engine.add_module(llvm.parse_assembly(str(self._module)))
         engine.finalize_object()
-        return MachineCode(engine, len(self.arguments))
-
-
-class MachineCode:
-    """A compiled function. It runs without the interpreter's lock, and lives as long as this."""
-
-    def __init__(self, engine: Any, arguments: int) -> None:
-        self._engine, self.address = engine, engine.get_function_address("main")
-        self.call = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(self.address)
+        return engine.get_function_address(self._function.name)
 
 
 def _word(value: Value | int) -> Value:

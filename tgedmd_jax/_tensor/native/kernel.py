@@ -5,12 +5,14 @@
 The sums over a and u are written out, so that each row's total has a register of its own.
 """
 
+import ctypes
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .assembler import Assembler, MachineCode, Value
+from .assembler import Assembler, Value
 
 
 class Form(NamedTuple):
@@ -51,9 +53,9 @@ _STEP = 1 + len(Extent._fields) + 4 * len(Operand._fields)
 ADDRESSES = slice(1 + len(Extent._fields), _STEP, len(Operand._fields))
 
 
-@functools.lru_cache(maxsize=4096)
-def kernel(form: Form) -> MachineCode:
-    """A function of a step's address and a tile's number."""
+@functools.cache
+def kernel(form: Form) -> int:
+    """The address of a function of a step's address and a tile's number."""
     code = Assembler(2, form.dtype)
     (step, tile), places = code.arguments, iter(range(1, _STEP))
     extent = Extent(*(code.word(step, next(places)) for _ in Extent._fields))
@@ -101,7 +103,7 @@ def kernel(form: Form) -> MachineCode:
 
 
 @functools.cache
-def driver() -> MachineCode:
+def driver() -> Callable[[int, int, int], None]:
     """A function of a table's address, its steps and the tiles: all steps on each tile in turn."""
     code = Assembler(3, np.dtype(float))
     table, steps, tiles = code.arguments
@@ -111,4 +113,4 @@ def driver() -> MachineCode:
         code.call(code.word(step, 0), step, tile)
 
     code.loop(0, tiles, lambda tile: code.loop(0, steps, functools.partial(one_step, tile)))
-    return code.finished()
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(code.finished())  # It frees the GIL.

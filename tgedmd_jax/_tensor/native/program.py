@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .assembler import MachineCode, lanes, spare_registers
+from .assembler import lanes, spare_registers
 from .kernel import ADDRESSES, Extent, Form, Operand, driver, kernel
 from .layout import aligned, buffer, vectors
 
@@ -59,7 +59,6 @@ class Recorder:
         self._one = self._known(np.ones(1, dtype).reshape(1, 1, 1, 1))
         self._steps: list[list[int]] = []
         self._owners: list[list[int]] = []
-        self._kernels: list[MachineCode] = []
 
     def _known(self, array: np.ndarray) -> np.ndarray:
         self._numbers[id(array.base)] = len(self._arrays)
@@ -121,14 +120,14 @@ class Recorder:
         r = self._strides(right, items, depth, terms, count, width)
         assert o[4] == r[5] == self.dtype.itemsize
         terms, varies = (0, False) if mix is None else (terms, m[2] != 0)
-        self._kernels.append(kernel(Form(self.dtype, rows, terms, o[2], a[2], m[3], r[3], varies)))
+        form = Form(self.dtype, rows, terms, o[2], a[2], m[3], r[3], varies)
         block = _share(depth, _BLOCK // max(2, terms))
         growth = -(-width // upper) if upper else items
         owners, offsets = zip(*map(self._place, (out, left, shares, right)), strict=True)
         self._owners.append(list(owners))
         self._steps.append(
             [
-                self._kernels[-1].address,
+                kernel(form),
                 *Extent(items, depth, count, block, growth, add),
                 *Operand(offsets[0], o[0], o[1], 0, o[3]),
                 *Operand(offsets[1], a[0], a[1], a[3], 0),
@@ -154,7 +153,7 @@ class Recorder:
         steps, owners = np.array(self._steps, np.int64), np.array(self._owners)
         one, buffers = self._one, self._arrays[1 + arguments :]
         sizes = [len(array) * array.strides[0] // array.itemsize for array in buffers]
-        code, most = [driver(), *self._kernels], max(self._tiles)
+        drive, most = driver(), max(self._tiles)
         assert self._tiles <= {1, most}
 
         def program(arrays: Sequence[np.ndarray], tiles: int) -> None:
@@ -163,6 +162,6 @@ class Recorder:
             table = steps.copy()
             table[:, ADDRESSES] += np.array([array.ctypes.data for array in arrays])[owners]
             if tiles > 0:
-                code[0].call(table.ctypes.data, len(table), tiles)
+                drive(table.ctypes.data, len(table), tiles)
 
         return program
