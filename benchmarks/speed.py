@@ -50,7 +50,7 @@ def by_numpy(workload):
     sizes = plain_numpy.BATCH_SIZES
     rivals = [functools.partial(plain_numpy.eigenvalues, workload, size) for size in sizes]
     np.testing.assert_allclose(workload.fit().eigenvalues[:4], rivals[0]()[:4], rtol=1e-6)
-    own, *others = in_turn(workload.fit, *rivals, rounds=5)
+    own, *others = in_turn(workload.fit, *rivals, rounds=15)
     return {"NumPy (s)": min(others), "× NumPy": min(others) / own}
 
 

@@ -21,7 +21,9 @@ _MOST_LANES = 8  # Each holds a batch in memory, and all share the interpreter.
 def _lanes() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     debugging = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
-    return min(_MOST_LANES, cores or 1) if on_cpu() and not debugging else 1
+    if not cores or cores == 1 or debugging or not on_cpu():
+        return 1
+    return min(_MOST_LANES, cores + 1)  # One is often waiting, for XLA or the interpreter.
 
 
 @functools.cache
