@@ -1,5 +1,7 @@
 """What a gradient costs beside a fit, and what `learn` reaches on fresh samples."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 import tgedmd_jax as tg
 
 from . import workloads
-from .measure import PeakMemory, in_new_process, listed, print_table, steady, timed
+from .measure import PeakMemory, in_new_process, in_turn, listed, print_table, timed
 
 EXACT = np.array([2.675, 0.982, 0.770])
 
@@ -21,12 +23,11 @@ def _cost(m, reversible):
     def slowest(basis, samples):
         return tg.fit(basis, samples, solver, reversible=reversible).timescales[0]
 
-    plain, traced = (
-        steady(f, basis, samples, repeats=2)[0] for f in (slowest, eqx.filter_jit(slowest))
-    )
-    both = eqx.filter_jit(eqx.filter_value_and_grad(slowest))
+    ways = slowest, eqx.filter_jit(slowest), eqx.filter_jit(eqx.filter_value_and_grad(slowest))
+    calls = [functools.partial(way, basis, samples) for way in ways]
     with PeakMemory() as memory:
-        first, seconds = timed(both, basis, samples)[0], timed(both, basis, samples)[0]
+        first = [timed(call)[0] for call in calls][-1]
+    plain, traced, seconds = in_turn(*calls, rounds=5)
     row = {"estimator": "reversible" if reversible else "general", "m": f"{m:,}", "fit (s)": plain}
     row |= {"under jit (s)": traced, "with gradient (s)": seconds, "× fit": seconds / plain}
     row |= {"× under jit": seconds / traced, "first call (s)": first}
