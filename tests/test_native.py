@@ -1,5 +1,6 @@
 """The machine code against `einsum`, in both precisions and with wide and narrow registers."""
 
+import platform
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -112,6 +113,13 @@ def test_the_dirichlet_form_where_modes_share_coordinates(dtype, seed, b, diagon
 def test_more_channels_than_registers_and_cores_past_the_cache(dtype):
     slots = (tuple(range(25)), (25,), (3, 26))
     assert_dirichlet_sums(*dirichlet_case(0, dtype, slots, (3, 150, 137), 70, False))
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="only x86 needs it")
+def test_subnormals_are_zero_inside_and_kept_outside():
+    tiny = np.full((1, 1), 1e-160)
+    assert native.projected(np.ones((1, 1, 1)), tiny, tiny) == 0
+    assert tiny * tiny > 0
 
 
 def test_threads_share_a_program_and_not_its_buffers():

@@ -1,8 +1,9 @@
 """Writing a function of loops and vectors, and having LLVM compile it for this CPU."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -12,6 +13,7 @@ import numpy as np
 Value = Any  # One of LLVM's: an integer, which may be an address in bytes, or a vector.
 VECTOR_BYTES = 64  # One line of the cache, on every CPU.
 _WORD, _LANE = ir.IntType(64), ir.IntType(32)
+_FLUSH = 0x8040  # The bits of x86's control register that make subnormal numbers zero.
 _serial = itertools.count()
 
 
@@ -95,6 +97,24 @@ class Assembler:
     def call(self, address: Value, *arguments: Value) -> None:
         function = self.build.inttoptr(address, _signature(len(arguments)).as_pointer())
         self.build.call(function, arguments)
+
+    @contextlib.contextmanager
+    def without_subnormals(self) -> Iterator[None]:
+        """As in XLA. Narrow Gaussians make many, and some x86 CPUs are very slow on them."""
+        if not llvm.get_process_triple().startswith("x86"):
+            yield
+            return
+        build, octets = self.build, ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [octets])
+        save, restore = (
+            ir.Function(self._module, kind, f"llvm.x86.sse.{verb}mxcsr") for verb in ("st", "ld")
+        )
+        old, new = build.alloca(_LANE), build.alloca(_LANE)
+        build.call(save, [build.bitcast(old, octets)])
+        build.store(build.or_(build.load(old), _LANE(_FLUSH)), new)
+        build.call(restore, [build.bitcast(new, octets)])
+        yield
+        build.call(restore, [build.bitcast(old, octets)])
 
     def loop(
         self,

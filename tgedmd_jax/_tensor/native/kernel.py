@@ -112,5 +112,6 @@ def driver() -> Callable[[int, int, int], None]:
         step = code.offset(table, (index, 8 * _STEP))
         code.call(code.word(step, 0), step, tile)
 
-    code.loop(0, tiles, lambda tile: code.loop(0, steps, functools.partial(one_step, tile)))
+    with code.without_subnormals():
+        code.loop(0, tiles, lambda tile: code.loop(0, steps, functools.partial(one_step, tile)))
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(code.finished())  # It frees the GIL.
