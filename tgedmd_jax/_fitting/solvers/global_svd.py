@@ -15,7 +15,7 @@ from ..._data.checks import DegenerateError, require_memory, whole_number
 from ..._data.contraction import Cores, values
 from ..._data.ito import Batch
 from ..._data.stream import HostStream, Pass
-from ..._tensor import factors, rows
+from ..._tensor import factors, native, rows
 from ..._tensor.arrays import Array, epsilon, threads_for, working_dtype
 from ..._tensor.blocks import padded_cores
 from ..._tensor.compilation import rehearse
@@ -227,7 +227,8 @@ class _Step:
         basis = self.problem.basis
         label = f"{name} {len(self.cores) + 1} of {len(basis.modes)}"
         keep &= len(self.cores) + 1 < len(basis.modes)  # No later mode would read the last memos.
-        memo_width = keep * (len(basis.used) + self.padded + self.n)
+        left = native.whole_vectors(self.padded, working_dtype()) if self.is_host else self.padded
+        memo_width = keep * (len(basis.used) + left + self.n)
         options |= {"memo_width": memo_width, "rehearsed": not self.is_host}
         job = Pass(label, kernel, (basis, self.cores), _width(basis), **options)
         with threads_for(self.rank * self.n):

@@ -11,7 +11,7 @@ GROUP = 8  # A product of this many rows keeps a CPU's multipliers busy. It divi
 TILE = 64  # Samples that take all steps together. With fewer, large cores are read too often.
 
 
-def _whole_vectors(width: int, dtype: np.dtype) -> int:
+def whole_vectors(width: int, dtype: np.dtype) -> int:
     return width + -width % lanes(dtype)
 
 
@@ -29,7 +29,7 @@ def buffer(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     Rows lie an odd number of cache lines apart, or they would evict each other. That number is
     one of a few, since it is compiled in.
     """
-    width, line = _whole_vectors(shape[-1], dtype), lanes(dtype)
+    width, line = whole_vectors(shape[-1], dtype), lanes(dtype)
     pitch = max(16 * line, 1 << (width - 1).bit_length()) + line
     return aligned((*shape[:-1], pitch), dtype)[..., :width]
 
@@ -67,7 +67,7 @@ def widened(rows: np.ndarray, width: int) -> np.ndarray:
 
 def packed(core: Float[np.ndarray, "r n s"]) -> Float[np.ndarray, "vectors r n lanes"]:
     """The core in the order in which the kernel reads it."""
-    order = vectors(widened(core, _whole_vectors(core.shape[2], core.dtype))).transpose(2, 0, 1, 3)
+    order = vectors(widened(core, whole_vectors(core.shape[2], core.dtype))).transpose(2, 0, 1, 3)
     result = aligned(order.shape, core.dtype)
     result[...] = order
     return result

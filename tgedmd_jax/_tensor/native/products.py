@@ -33,7 +33,7 @@ def _projecting(
 def projected(
     core: Float[np.ndarray, "r n s"], left: Float[np.ndarray, "b r"], psi: Float[np.ndarray, "b n"]
 ) -> Float[np.ndarray, "b s"]:
-    """(left ⊗ ψ)·core."""
+    """(left ⊗ ψ)·core, as a view of rows that are `whole_vectors` wide."""
     b, s, core = len(psi), core.shape[2], packed(core)
     left, psi = tiled(widened(left, lanes(left.dtype))), tiled(psi)
     out = np.empty((len(psi), TILE, 1, len(core), core.shape[3]), psi.dtype)
