@@ -1,5 +1,6 @@
 """Brownian dynamics in NumPy, with a = 2·I and kT = 1, and exact answers for one coordinate."""
 
+import argparse
 import time
 import warnings
 from typing import NamedTuple
@@ -112,3 +113,15 @@ def print_row(*cells):
 def print_header(*titles):
     print_row(*titles)
     print_row(*["---"] * len(titles))
+
+
+def run_from_command_line(run, cases, description):
+    """Call `run(draws, automatic, cases)` as the flags say."""
+    parser = argparse.ArgumentParser(description=description, argument_default=argparse.SUPPRESS)
+    parser.add_argument("--draws", type=int, help="independent data sets for each case")
+    parser.add_argument(
+        "--autofit", dest="automatic", action="store_true", help="in place of a basis that is given"
+    )
+    parser.add_argument("--cases", type=int, nargs="+", help="their rows")
+    given = vars(parser.parse_args())
+    run(cases=[cases[k] for k in given.pop("cases", range(len(cases)))], **given)

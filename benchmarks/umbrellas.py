@@ -3,7 +3,6 @@
 Run it as `python -m benchmarks.umbrellas`.
 """
 
-import argparse
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,15 @@ import numpy as np
 import tgedmd_jax as tg
 
 from . import brownian
-from .brownian import Well, observe, print_header, print_row, simulate, spread
+from .brownian import (
+    Well,
+    observe,
+    print_header,
+    print_row,
+    run_from_command_line,
+    simulate,
+    spread,
+)
 
 WINDOWS, BURN_IN = 20, 50
 
@@ -82,11 +89,4 @@ def run(draws=20, automatic=False, cases=CASES):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=20, help="independent data sets for each case")
-    parser.add_argument("--autofit", action="store_true", help="in place of a basis that is given")
-    parser.add_argument(
-        "--cases", type=int, nargs="+", default=range(len(CASES)), help="their rows"
-    )
-    arguments = parser.parse_args()
-    run(arguments.draws, arguments.autofit, [CASES[k] for k in arguments.cases])
+    run_from_command_line(run, CASES, __doc__)

@@ -3,7 +3,6 @@
 Run it as `python -m benchmarks.unknown_noise`.
 """
 
-import argparse
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +12,16 @@ import numpy as np
 
 import tgedmd_jax as tg
 
-from .brownian import Well, harmonic, observe, print_header, print_row, simulate, spread
+from .brownian import (
+    Well,
+    harmonic,
+    observe,
+    print_header,
+    print_row,
+    run_from_command_line,
+    simulate,
+    spread,
+)
 
 RUNS, FRAMES, FAST = 50, 2000, 4.0
 WELL = Well(3)  # Its minima relax at the rate 24.
@@ -97,11 +105,4 @@ def run(draws=3, automatic=False, cases=CASES):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=3, help="independent data sets for each case")
-    parser.add_argument("--autofit", action="store_true", help="in place of a basis that is given")
-    parser.add_argument(
-        "--cases", type=int, nargs="+", default=range(len(CASES)), help="their rows"
-    )
-    arguments = parser.parse_args()
-    run(arguments.draws, arguments.autofit, [CASES[k] for k in arguments.cases])
+    run_from_command_line(run, CASES, __doc__)

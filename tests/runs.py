@@ -14,14 +14,3 @@ def linear_runs(rng, count, length, dt, *, rates=(1.0,), start=None):
         kicks[:, 0] = kicks[:, 0] if start is None else start
         columns.append(scipy.signal.lfilter([1], [1, -decay], kicks))
     return np.stack(columns, axis=2)
-
-
-def forced_runs(rng, force, start, length, dt, substeps):
-    """dX = force(X) dt + √2 dW, by the stochastic Heun method."""
-    h, x, frames = dt / substeps, start, [start]
-    for _ in range(length - 1):
-        for kick in rng.normal(0, (2 * h) ** 0.5, (substeps, *start.shape)):
-            push = force(x)
-            x = x + kick + h / 2 * (push + force(x + h * push + kick))
-        frames.append(x)
-    return np.stack(frames, axis=1)

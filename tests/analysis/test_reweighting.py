@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from runs import forced_runs, linear_runs
+from runs import linear_runs
 
 import tgedmd_jax as tg
+from benchmarks.brownian import simulate
 from tgedmd_jax.analysis import calibrate_time, is_drifting, reweight, timescale_intervals
 
 pytestmark = pytest.mark.filterwarnings("error::tgedmd_jax.FitWarning")
@@ -23,7 +24,7 @@ T1, LEFT = 3.662, 0.748  # Of V = 3(x² − 1)² + 0.6x, by finite volumes.
 def well_runs():
     rng = np.random.default_rng(0)
     start = rng.uniform(-1.5, 1.5, (3000, 1))
-    return forced_runs(rng, lambda x: 12 * x * (1 - x * x) - 0.6, start, 21, 0.03, 8)
+    return simulate(lambda x: 12 * x * (1 - x * x) - 0.6, start, 21, 0.03, rng, 0.004)
 
 
 def mean(samples, values):
@@ -76,7 +77,7 @@ def test_a_ring(current):
     def drift(theta):
         return -np.sin(theta) + current * np.exp(-np.cos(theta))
 
-    theta = forced_runs(rng, drift, rng.vonmises(2, 0.5, (3000, 1)), 11, 0.05, 5) % (2 * np.pi)
+    theta = simulate(drift, rng.vonmises(2, 0.5, (3000, 1)), 11, 0.05, rng, 0.01) % (2 * np.pi)
     given = {"drift": list(drift(theta))} if current else {}
     weighted = reweight(tg.Samples(list(theta), covariance=2.0, periodic=True, **given), 1)
     assert mean(weighted, np.cos(theta)) == pytest.approx(0.446, abs=0.05)
