@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.stats
@@ -151,6 +152,29 @@ def shells(rng, d=10, m=30_000):
     return Case(samples, line_timescales(potential, 0.3, 4.2, 1))
 
 
+def sheared_wells(rng, d=150, m=30_000):
+    """Two double wells, each read off a coordinate that three fast ones shift a little."""
+    z = np.column_stack([draw_line(rng, quartic(h), -2.5, 2.5, m) for h in (4, 3)])
+    shear = np.eye(d)
+    shear[0, 2:5] = shear[1, 5:8] = [0.35, -0.25, 0.15]
+    shear = shear[rng.permutation(d)]
+    exact = [line_timescales(quartic(h), -2.4, 2.4, 1)[0] for h in (4, 3)]
+    return Case(tg.Samples(with_fast(rng, z, d) @ shear.T, sigma=2**0.5 * shear), np.array(exact))
+
+
+def wavy_barrier(rng, d=50, m=30_000):
+    """A double well whose barrier two fast coordinates bend, and neither tilts."""
+    z = with_fast(rng, draw_line(rng, quartic(3), -2.5, 2.5, m), d)
+    x = z.copy()
+    x[:, 0] += z[:, 1] ** 2 + 0.2 * np.cos(4 * z[:, 2])
+
+    def sigma(x):
+        slopes = jnp.array([2 * x[1], -0.8 * jnp.sin(4 * x[2])])
+        return 2**0.5 * jnp.eye(d).at[0, 1:3].set(slopes)
+
+    return Case(tg.Samples(x, sigma=sigma), line_timescales(quartic(3), -2.5, 2.5, 1))
+
+
 def flooded_muller_brown(rng, flood=9.0, m=9000):
     """At 0.15 times the potential, under a bias that fills each well up to `flood` kT."""
     system = tg.systems.MullerBrown(0.15, walls=(-1.3, 1))
@@ -181,4 +205,6 @@ OTHERS = {
     "three wells along the difference of two of six angles": mixed_angles,
     "two double wells, turned, d = 12": two_double_wells,
     "two shells in four of ten coordinates": shells,
+    "two sheared double wells, d = 150": sheared_wells,
+    "a wavy barrier, d = 50": wavy_barrier,
 }

@@ -16,7 +16,7 @@ from .marginals import fit_marginal, marginal_recipe
 from .recipe import Recipe
 from .working_set import WorkingSet
 
-_SLOW = 2  # Functions of each coordinate's own.
+N_OWN = 2  # Functions of each coordinate's own.
 
 
 @compiled()
@@ -51,37 +51,37 @@ class CoordinateFeatures:
         self.rates = np.array([marginal.rates for marginal in self.marginals])
 
         plain = 1 + int(periodic.any())
-        values, slopes = np.zeros((2, len(self.t), _SLOW + plain, dim), np.float32)
+        values, slopes = np.zeros((2, len(self.t), N_OWN + plain, dim), np.float32)
         for j, (marginal, t) in enumerate(zip(self.marginals, self.t.T, strict=True)):
-            for index in range(_SLOW):
+            for index in range(N_OWN):
                 values[:, index, j], slopes[:, index, j] = marginal.evaluate(t, index)
             if periodic[j]:
-                values[:, _SLOW:, j] = np.c_[np.cos(t), np.sin(t)]
-                slopes[:, _SLOW:, j] = values[:, : _SLOW - 1 : -1, j] * [-1, 1]
+                values[:, N_OWN:, j] = np.c_[np.cos(t), np.sin(t)]
+                slopes[:, N_OWN:, j] = values[:, : N_OWN - 1 : -1, j] * [-1, 1]
             else:
-                values[:, _SLOW, j], slopes[:, _SLOW, j] = t, 1
+                values[:, N_OWN, j], slopes[:, N_OWN, j] = t, 1
         means = np.tensordot(np.float32(space.training_weights), values, 1)
         self.values, self.slopes = jax.device_put(
             (values - means, slopes * np.float32(self.stretch))
         )
-        own = self._recipe(np.arange(dim), np.tile(np.arange(_SLOW), (dim, 1)))
-        own = own[np.arange(_SLOW * dim).reshape(dim, _SLOW).T.ravel()]
-        recipe = own.beside(Recipe.inputs(dim)[1 : 1 + plain * dim])
-        self.recipe = recipe.plus(-means.ravel(), dim)
+        own = self._recipe(np.arange(dim), np.tile(np.arange(N_OWN), (dim, 1)))
+        own = own[np.arange(N_OWN * dim).reshape(dim, N_OWN).T.ravel()]
+        recipe = own.beside(Recipe.inputs(space, slice(1, 1 + plain * dim)))
+        self.recipe = recipe.plus(-means.ravel(), space)
 
         # The noise's correlation is taken as constant here. `combine` gives the true energies.
         sums = _sums(
             *map(np.float32, (space.training_weights, space.variances)), self.values, self.slopes
         )
         mass, energy = (np.asarray(each, float) for each in sums)
-        self.forms = Forms(mass, energy * np.tile(space.correlation, (_SLOW + plain,) * 2) / 2)
-        self.is_plain = np.arange(len(mass)) >= _SLOW * dim
+        self.forms = Forms(mass, energy * np.tile(space.correlation, (N_OWN + plain,) * 2) / 2)
+        self.is_plain = np.arange(len(mass)) >= N_OWN * dim
 
     def _recipe(self, columns: np.ndarray, indices: Int[np.ndarray, "g o"]) -> Recipe:
         """Of these functions of each of these coordinates."""
         marginals = [self.marginals[j].keep(each) for j, each in zip(columns, indices, strict=True)]
         pairs = np.c_[1 + columns, 1 + self.space.dim + columns].ravel()
-        return marginal_recipe(marginals, Recipe.inputs(self.space.dim)[pairs])
+        return marginal_recipe(marginals, Recipe.inputs(self.space, pairs))
 
     def eigenbasis(self, chosen: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Ascending rates, and orthonormal sums, of all features or of the `chosen` ones."""
@@ -112,4 +112,4 @@ class CoordinateFeatures:
             values[:, k], slopes = self.marginals[j].evaluate(self.t[:, j], index)
             jacobian[:, k, j] = slopes * self.stretch[j]
         recipe = self._recipe(columns, indices[:, None])
-        return diagonalise(space, from_jacobian(space, values, jax.device_put(jacobian), recipe))
+        return diagonalise(space, from_jacobian(space, values, jacobian, recipe))

@@ -14,6 +14,7 @@ from .._tensor.blocks import small_products
 from .._tensor.compilation import compiled
 from .._tensor.symmetric import inner
 from .functions import Functions, compose, diagonalise
+from .gradients import finest_precision, metric
 from .penalty import FEWEST_PER_CELL, edge_penalty, solve_penalised
 from .recipe import Recipe
 from .working_set import N_FOLDS, WorkingSet, map_chunks
@@ -78,21 +79,21 @@ def _basis(layout: Any, variables: jax.Array) -> Any:
 
 
 @compiled()
-def _fold_forms(layout: Any, weights: jax.Array, variables: jax.Array, metric: jax.Array) -> Any:
+def _fold_forms(layout: Any, weights: jax.Array, variables: jax.Array, noise: jax.Array) -> Any:
     """Of 1, the variables and the cells."""
     k = layout[0].shape[2]
 
-    def summed(weights: jax.Array, variables: jax.Array, metric: jax.Array) -> Any:
+    def summed(weights: jax.Array, variables: jax.Array, noise: jax.Array) -> Any:
         cells, slopes = _basis(layout, variables)
         values = jnp.hstack([jnp.ones((len(cells), 1)), variables, cells])
-        metric = metric * weights[:, None, None] / 2
-        fluxes = small_products(metric[:, :, :k], slopes)
+        noise = noise * weights[:, None, None] / 2
+        fluxes = small_products(noise[:, :, :k], slopes)
         own = inner(*(each.reshape(-1, cells.shape[1]) for each in (slopes, fluxes[:, :k])))
         mixed = fluxes.sum(axis=0)
-        energy = jnp.block([[metric.sum(axis=0), mixed], [mixed.T, own]])
+        energy = jnp.block([[noise.sum(axis=0), mixed], [mixed.T, own]])
         return inner(values * weights[:, None], values), jnp.pad(energy, (1, 0))
 
-    sums = map_chunks(summed, weights, variables, metric)
+    sums = map_chunks(summed, weights, variables, noise)
     return jax.tree.map(lambda each: each.reshape(N_FOLDS, -1, *each.shape[1:]).sum(axis=1), sums)
 
 
@@ -133,14 +134,14 @@ def cell_recipe(space: WorkingSet, variables: Functions, k: int, q: int, widenin
 
 def _penalty(
     space: WorkingSet,
-    metric: np.ndarray,
+    noise: np.ndarray,
     centers: np.ndarray,
     owners: np.ndarray,
     edges: np.ndarray,
 ) -> np.ndarray:
     """With the noise of each cell's own samples."""
     used, (q, k) = space.training_weights > 0, centers.shape
-    weights, entries = space.weights[used], metric[used, :k, :k].reshape(len(owners), -1).T
+    weights, entries = space.weights[used], noise[used, :k, :k].reshape(len(owners), -1).T
     sums = np.array([np.bincount(owners, weights * each, q) for each in (1, weights, *entries)])
     local = (sums[2:] / sums[0].clip(1e-300)).T.reshape(q, k, k)
     steps = centers[edges[:, 0]] - centers[edges[:, 1]]
@@ -158,22 +159,19 @@ def slowest_on_cells(
         return None
     edges, spacings = _neighbours(centers)
     widths = widening * spacings
-    penalty = _penalty(space, variables.metric, centers, owners, edges)
     blank = _layer(centers, widths, np.zeros((q, width)), MOST_CELLS)
     layout = (blank.centers, blank.widths, blank.heights)
-    # A slow rate is a small difference of these sums, so they get all the digits that there are.
-    with jax.enable_x64(jax.default_backend() in ("cpu", "gpu")):
-        sums, used = (
-            _fold_forms(layout, space.weights, variables.values, variables.metric),
-            1 + width + q,
-        )
+    with finest_precision():
+        noise, used = metric(variables.gradients), 1 + width + q
+        sums = _fold_forms(layout, space.weights, variables.values, noise)
+        penalty = _penalty(space, np.asarray(noise), centers, owners, edges)
         forms = Forms(*(np.asarray(each, float)[:, :used, :used] for each in sums))
         linear, local = np.split(
             solve_penalised(forms, penalty, width, n, space.n_training)[0], [width]
         )
         layer = _layer(centers, widths, local, MOST_CELLS)
         values, slopes = map(np.asarray, _evaluate(layout, layer.coefficients[0], variables.values))
-    slopes = linear.T + pad_to(slopes.astype(float), variables.metric.shape).mT
+    slopes = linear.T + pad_to(slopes.astype(float), noise.shape).mT
     recipe = variables.recipe[:k].through(layer, width) + variables.recipe @ linear
     return diagonalise(
         space, compose(variables, values + variables.values @ linear, slopes, recipe)

@@ -16,10 +16,12 @@ from .._samples.ito import Batch
 from .._samples.samples import Samples, without_drift
 from .._tensor.compilation import compiled
 from .energies import draw_by_energy
-from .functions import Functions, diagonalise
+from .functions import Functions, diagonalise, importance_of
 from .gaps import find_gap, headroom
 from .general import general_functions
+from .gradients import coordinate_shares
 from .recipe import assemble
+from .residuals import remaining_gains
 from .scoring import count_samples_on_steps, judge
 from .search import Search
 from .working_set import WorkingSet, capacity
@@ -56,14 +58,6 @@ class Descriptor:
         return Descriptor(network, *numbers, places, tried)  # pyright: ignore[reportCallIssue]
 
 
-def _shares(space: WorkingSet, rows: Any, jacobian: np.ndarray) -> Float[np.ndarray, "n d"]:
-    """Each coordinate's part in Σ w·a_jj·|∂_j f|²."""
-    sums = np.einsum(
-        "md,mnd->nd", space.weights[rows, None] * space.variances[rows], np.abs(jacobian) ** 2
-    )
-    return sums / sums.sum(axis=1, keepdims=True).clip(1e-300)
-
-
 @compiled()
 def _jacobians(network: Network, batch: Batch) -> jax.Array:
     return jax.vmap(jax.jacrev(network))(batch.x)
@@ -77,14 +71,15 @@ def _require_functions(count: int, n: int) -> None:
         )
 
 
-def _reversible(space: WorkingSet, slow: Functions, n: int, names: Sequence[str]) -> Descriptor:
+def _reversible(search: Search, slow: Functions, n: int) -> Descriptor:
+    space, names = search.space, search.names
     verdict = judge(space, slow, n)
     slow = diagonalise(space.without_held_out(), slow)
     live = np.flatnonzero(slow.values.any(axis=0))
     _require_functions(len(live), n)
     network = assemble(slow.recipe[live], space)
     counts = count_samples_on_steps(space, slow, n)
-    importance = _shares(space, slice(None), np.asarray(slow.jacobian)[:, :n].astype(float))
+    importance = importance_of(space, slow, n)
     rates, places = np.zeros(n), [""] * n
     used = space.weights > 0
     columns = zip(slow.values[used, :n].T, slow.energies[used, :n].T, strict=True)
@@ -92,6 +87,8 @@ def _reversible(space: WorkingSet, slow: Functions, n: int, names: Sequence[str]
     for i in np.flatnonzero((counts < _FEWEST_RESOLVED) | (room > _MOST_HEADROOM)).tolist():
         gap = find_gap(space, network, slow.values[:, i], i)
         rates[i], places[i] = gap.rate, gap.describe(names, importance[i])
+    gains = remaining_gains(search.features, slow, importance)
+    room += np.log1p(gains.sum(axis=1))
     return Descriptor(
         network, counts, np.abs(verdict.optimism) / 2, room, rates, importance, places, []
     )
@@ -102,8 +99,10 @@ def _general(search: Search, slow: Functions, n: int) -> Descriptor:
     _require_functions(found.eigenfunctions.shape[1], n)
     network, rows = assemble(found.recipe, space), slice(None, None, -(-len(space.x) // 4096))
     jacobians = map_rows(_jacobians, network, Columns((space.x[rows],)), 4096)
-    importance = _shares(space, rows, found.eigenfunctions.T @ jacobians)
-    gaps = _reversible(space, slow, n, search.names)
+    variances = space.weights[rows, None] * space.variances[rows]
+    gradients = (found.eigenfunctions.T @ jacobians).T[:, None]
+    importance = np.asarray(coordinate_shares(variances, gradients), float)
+    gaps = _reversible(search, slow, n)
     return dataclasses.replace(
         gaps, network=network, bias=found.scatter / 2, headroom=np.zeros(n), importance=importance
     )
@@ -135,9 +134,6 @@ def learn_descriptor(
             samples, *draw_by_energy(network, without_drift(samples), most), periods, rng
         )
         search = Search(space, n, rng, show, samples.names)
-        slow = search.run()
-    if samples.has_drift:
-        return dataclasses.replace(_general(search, slow, n), tried=search.tried)
-    return dataclasses.replace(
-        _reversible(search.space, slow, n, samples.names), tried=search.tried
-    )
+        search.run()
+    describe = _general if samples.has_drift else _reversible
+    return dataclasses.replace(describe(search, search.refine(), n), tried=search.tried)

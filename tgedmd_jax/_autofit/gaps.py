@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._basis.network import Network
 from .cells import squared_distances
 from .energies import values_and_energies
-from .scoring import jumps
+from .scoring import jumps, step_levels
 from .working_set import WorkingSet
 
 _MOST_ROWS, _PAIRS, _POINTS = 3000, 16, 64
@@ -39,9 +39,7 @@ def headroom(values: np.ndarray, energies: np.ndarray, weights: np.ndarray) -> f
     The slices of its step are resistors in series. An eigenfunction spends equal energy on slices
     with equal shares in its variance. One that is too blunt spends little on the middle ones.
     """
-    levels, shares = jumps(values, weights)
-    passed = np.r_[0, np.cumsum(shares)] / shares.sum()
-    slices = np.interp(np.arange(1, _SLICES) / _SLICES, passed, levels).searchsorted(values)
+    slices = step_levels(values, weights, np.arange(1, _SLICES) / _SLICES).searchsorted(values)
     spent = np.bincount(slices, weights * energies, _SLICES).clip(1e-300)
     return float(np.log(spent.mean()) + np.log((1 / spent).mean()))
 

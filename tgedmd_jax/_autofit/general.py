@@ -78,7 +78,7 @@ def general_functions(features: CoordinateFeatures, slow: Functions, n: int) -> 
         slow.recipe[pairs].through(products, len(pairs) // 2),
         *(cell_recipe(space, variables, k, q, _WIDE) for q in _CELLS),
     ]
-    recipe = Recipe.inputs(space.dim)[:1]
+    recipe = Recipe.inputs(space, slice(1))
     for part in parts:
         recipe = recipe.beside(part)
     owners = np.repeat(np.arange(-1, len(parts)), [1, *(part.width for part in parts)])

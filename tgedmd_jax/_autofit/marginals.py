@@ -172,7 +172,10 @@ def slowest_of_each(space: WorkingSet, variables: Functions, n: int | None = Non
         order = np.argsort([marginal.rates for marginal in marginals], axis=None)
         columns, indices = np.divmod(order[:width], width)
     chosen = [marginals[g].keep(each) for g, each in zip(columns, indices[:, None], strict=True)]
-    values, slopes = np.zeros_like(variables.values), np.zeros_like(variables.metric)
+    values, slopes = (
+        np.zeros_like(variables.values),
+        np.zeros((len(variances), width, width), np.float32),
+    )
     for k, (g, marginal) in enumerate(zip(columns, chosen, strict=True)):
         values[:, k], slopes[:, k, g] = marginal.evaluate(variables.values[:, g], 0)
     recipe = marginal_recipe(chosen, variables.recipe[columns.repeat(2)])

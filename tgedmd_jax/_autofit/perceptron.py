@@ -119,7 +119,7 @@ def _functions(features: CoordinateFeatures, p: _Parameters) -> Functions:
     space, recipe = features.space, features.recipe
     hidden, layer = recipe, Ridges(np.zeros((0, _HIDDEN)))
     for weights, bias in (p[:2], p[2:4]):
-        hidden = (hidden @ weights).plus(bias, space.dim).through(layer, _HIDDEN)
+        hidden = (hidden @ weights).plus(bias, space).through(layer, _HIDDEN)
     values, jacobian = _evaluate(p, features.values, features.slopes)
     return diagonalise(
         space, from_jacobian(space, values, jacobian, hidden @ p.last + recipe @ p.skip)

@@ -31,8 +31,10 @@ class Recipe:
     terms: dict[Node, Float[np.ndarray, "outputs k"]]
 
     @staticmethod
-    def inputs(dim: int) -> "Recipe":
-        return Recipe({INPUT: np.eye(1 + 2 * dim)})
+    def inputs(space: WorkingSet, which: slice | np.ndarray) -> "Recipe":
+        """Some of those, numbered among the working set's own coordinates."""
+        rows = np.r_[0, 1 + space.columns, 1 + space.full_dim + space.columns][which]
+        return Recipe({INPUT: 1.0 * np.equal.outer(np.arange(1 + 2 * space.full_dim), rows)})
 
     @property
     def width(self) -> int:
@@ -54,8 +56,8 @@ class Recipe:
 
         return padded(self, (0, other.width)) + padded(other, (self.width, 0))
 
-    def plus(self, constants: Float[np.ndarray, "k"], dim: int) -> "Recipe":
-        return self + Recipe({INPUT: np.outer(np.arange(1 + 2 * dim) == 0, constants)})
+    def plus(self, constants: Float[np.ndarray, "k"], space: WorkingSet) -> "Recipe":
+        return self + Recipe.inputs(space, slice(1)) @ constants[None]
 
     def through(self, layer: Layer, outputs: int) -> "Recipe":
         """The outputs of `layer` on these functions. Only the shape of its weights counts."""

@@ -31,6 +31,14 @@ def jumps(
     return values, -np.diff(values) * np.cumsum(weights * (values - weights @ values))[:-1]
 
 
+def step_levels(
+    values: Float[np.ndarray, "m"], weights: Float[np.ndarray, "m"], shares: Float[np.ndarray, "k"]
+) -> Float[np.ndarray, "k"]:
+    """The values below which a function's jumps make up these shares of its variance."""
+    levels, parts = jumps(values, weights)
+    return np.interp(shares, np.r_[0, np.cumsum(parts)] / parts.sum(), levels)
+
+
 def count_samples_on_steps(space: WorkingSet, slow: Functions, n: int) -> Float[np.ndarray, "n"]:
     """How many samples each rate rests on. It is the least of three counts.
 

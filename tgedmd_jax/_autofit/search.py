@@ -11,10 +11,11 @@ from .._tensor.compilation import with_these_settings
 from .additive import CoordinateFeatures
 from .cells import slowest_on_cells
 from .directions import active_variables, bimodal_directions
-from .functions import Functions, diagonalise
+from .functions import Functions, diagonalise, from_jacobian, importance_of
 from .marginals import slowest_of_each
 from .perceptron import train_perceptron
 from .products import slowest_products
+from .residuals import remaining_gains
 from .scoring import OVERFITTED, Verdict, judge
 from .working_set import WorkingSet
 
@@ -22,6 +23,8 @@ _GUARDS = 2  # Further functions, so that one about to join the slowest is alrea
 _LEAST_WIDTH = 6  # Three angles take six variables.
 _MOST_ROUNDS, _PATIENCE = 20, 4  # Of the network's training.
 _MOST_CANDIDATES = 8
+_FEW = 12  # Coordinates, for a second search.
+_WORTH_REFINING = 0.02  # Of a rate.
 _NARROW, _WIDE = 0.6, 1.0  # Cells' kernels, in distances to their neighbours.
 _ENOUGH_SHARE = 0.6  # Of the slow functions' energy, for cells in a few variables to have a chance.
 
@@ -103,6 +106,9 @@ class Search:
                 break
         return self._sharpen(best.functions)
 
+    def _offer_products(self) -> None:
+        self._offer("products", self._judge(slowest_products(self.space, self.best.functions)))
+
     def run(self) -> Functions:
         space, features, lines = self.space, self.features, (~self.space.is_periodic).sum()
         sums = diagonalise(space, features.combine(features.eigenbasis()[1]))
@@ -119,5 +125,26 @@ class Search:
             self._offer_cells()
             if network and self._offer("network", network.result()):
                 self._offer_cells()
-        self._offer("products", self._judge(slowest_products(space, self.best.functions)))
+        self._offer_products()
+        return self.best.functions
+
+    def refine(self) -> Functions:
+        """Search again in the few coordinates that a process lacks or has, where they are many.
+
+        Among hundreds of inputs the network cannot tell a weak coupling from noise.
+        """
+        space = self.space
+        for i in range(self.n if space.dim > 2 * _FEW else 0):
+            importance = importance_of(space, self.best.functions, self.n)
+            gains = remaining_gains(self.features, self.best.functions, importance)[i]
+            if gains.sum() < _WORTH_REFINING:
+                continue
+            columns = np.sort(np.argsort(-gains - importance[i])[:_FEW])
+            few = space.of_coordinates(columns)
+            found = Search(few, self.n, self.rng, lambda *_: None, self.names).run()
+            jacobian = np.zeros((len(space.x), found.width, space.dim), np.float32)
+            jacobian[:, :, columns] = np.asarray(found.gradients)[:, 0].T
+            lifted = from_jacobian(space, found.values, jacobian, found.recipe)
+            if self._offer("a few coordinates", self._judge(lifted)):
+                self._offer_products()
         return self.best.functions

@@ -51,6 +51,11 @@ def _noise_statistics(dynamics: Dynamics, batch: Batch, few: Batch) -> Any:
     ]
 
 
+@compiled()
+def _covariances(dynamics: Dynamics, batch: Batch, columns: jax.Array) -> jax.Array:
+    return map_each_row(lambda row: dynamics.at(row, None)[1].of(columns).covariance(), batch)
+
+
 class WorkingSet:
     """Rows fold after fold, each fold filled up to whole chunks with rows of weight zero.
 
@@ -59,6 +64,7 @@ class WorkingSet:
         blocks: the contiguous block of the samples that each row comes from.
         variances: the diagonal of a.
         correlation: that of the mean a.
+        columns: which of the samples' `full_dim` coordinates it has.
     """
 
     def __init__(
@@ -79,6 +85,7 @@ class WorkingSet:
         self.weights = is_real * weights[order] / weights.sum()
         self.blocks, self.periods = blocks[order], tuple(periods)
         self.n_training = N_FOLDS - 1
+        self.columns, self.full_dim = np.arange(samples.dim), samples.dim
 
         chosen = take_rows(samples, rows)
         self.x = np.asarray(chosen.x, float)[order]
@@ -117,6 +124,18 @@ class WorkingSet:
         """The same rows, all of them for training."""
         other = copy.copy(self)
         other.n_training = N_FOLDS
+        return other
+
+    def of_coordinates(self, columns: Int[np.ndarray, "q"]) -> "WorkingSet":
+        """The same rows with these coordinates alone, their own noise, and no drift."""
+        other = copy.copy(self)
+        for name in ("columns", "x", "variances", "is_periodic", "origins", "scales"):
+            setattr(other, name, getattr(self, name)[..., columns])
+        other.periods = tuple(self.periods[j] for j in columns)
+        other.correlation = self.correlation[np.ix_(columns, columns)]
+        noise = _covariances(self.dynamics, self.batch, np.int32(columns))
+        other.batch = Batch(jax.device_put(other.x), self.batch.weights, noise)
+        other.dynamics = Dynamics(None, None, is_sigma=False)
         return other
 
     def phases(self) -> tuple[Float[np.ndarray, "M d"], Float[np.ndarray, "d"]]:
