@@ -175,17 +175,6 @@ def wavy_barrier(rng, d=50, m=30_000):
     return Case(tg.Samples(x, sigma=sigma), line_timescales(quartic(3), -2.5, 2.5, 1))
 
 
-def flooded_muller_brown(rng, flood=9.0, m=9000):
-    """At 0.15 times the potential, under a bias that fills each well up to `flood` kT."""
-    system = tg.systems.MullerBrown(0.15, walls=(-1.3, 1))
-    x = rng.uniform([-1.4, -0.4], [1.1, 2.2], (50 * m, 2))
-    energy = np.asarray(system.potential(x))
-    bias = np.logaddexp(0, flood + energy.min() - energy)
-    rows = np.flatnonzero(rng.exponential(size=len(x)) > energy + bias - (energy + bias).min())[:m]
-    samples = tg.Samples(x[rows], covariance=0.2, log_weights=bias[rows])
-    return Case(samples, np.array([8000, 2.81]))
-
-
 TARGETS = {
     "Lemon Slice, shuffled, d = 2": lambda rng: lemon_slice(rng, 2),
     "Lemon Slice, shuffled, d = 10": lambda rng: lemon_slice(rng, 10),

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._solvers.validation import Forms, eigenbasis
 from .._tensor.arrays import pad_to
@@ -38,6 +38,7 @@ class CoordinateFeatures:
     Attributes:
         values, slopes: (M, c, d), centred, on the device in float32.
         rates: (d, width), those of each coordinate alone.
+        slowest_sums: the `eigenbasis` of all the features.
     """
 
     def __init__(self, space: WorkingSet, width: int, n: int) -> None:
@@ -76,6 +77,7 @@ class CoordinateFeatures:
         mass, energy = (np.asarray(each, float) for each in sums)
         self.forms = Forms(mass, energy * np.tile(space.correlation, (N_OWN + plain,) * 2) / 2)
         self.is_plain = np.arange(len(mass)) >= N_OWN * dim
+        self.slowest_sums = self.eigenbasis(np.ones_like(self.is_plain))
 
     def _recipe(self, columns: np.ndarray, indices: Int[np.ndarray, "g o"]) -> Recipe:
         """Of these functions of each of these coordinates."""
@@ -83,14 +85,10 @@ class CoordinateFeatures:
         pairs = np.c_[1 + columns, 1 + self.space.dim + columns].ravel()
         return marginal_recipe(marginals, Recipe.inputs(self.space, pairs))
 
-    def eigenbasis(self, chosen: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Ascending rates, and orthonormal sums, of all features or of the `chosen` ones."""
+    def eigenbasis(self, chosen: Bool[np.ndarray, "c*d"]) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending rates, and orthonormal sums, of the `chosen` features."""
         variances = self.forms.mass.diagonal()
-        used = (
-            (variances > 0)
-            & (self.forms.energy.diagonal() > 0)
-            & (True if chosen is None else chosen)
-        )
+        used = chosen & (variances > 0) & (self.forms.energy.diagonal() > 0)
         unit = np.eye(len(variances))[:, used] / np.sqrt(variances[used])
         rates, vectors = eigenbasis(self.forms.of(unit), 1e-4)
         return rates, unit @ vectors

@@ -107,7 +107,9 @@ def autofit(
         _require_size(stream)
         require_one_job(Problem(probe, stream), settings)
         if checkpoint is not None:
-            stream.checkpoint = open_checkpoint(checkpoint, Problem(probe, stream), settings)
+            stream.checkpoint = open_checkpoint(
+                checkpoint, Problem(probe, stream), settings, has_basis=False
+            )
         pool = with_periods(pool_samples(samples, devices), periods)
         check_values(pool)
         if stream.checkpoint and (record := stream.checkpoint.load("search")):

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .._basis.network import Ridges
 from .._samples.ito import Batch
 from .._tensor.arrays import pad_to
-from .._tensor.compilation import compiled
+from .._tensor.compilation import compiled, precompile
 from .additive import CoordinateFeatures
 from .functions import Functions, diagonalise, from_jacobian
 from .working_set import map_chunks
@@ -126,42 +126,52 @@ def _functions(features: CoordinateFeatures, p: _Parameters) -> Functions:
     )
 
 
-def train_perceptron(
-    features: CoordinateFeatures, guide: Functions, rng: np.random.Generator
-) -> Iterator[Functions]:
-    """The outputs after each round of Adam, without end. They start as the slowest sums.
+class Perceptron:
+    """Its outputs start as the slowest sums. Making one compiles its training, which takes long."""
 
-    Half of a minibatch is drawn by weight, and half by the energy of the functions so far, at first
-    of `guide`. Drawn evenly, it would seldom have a sample on a barrier.
-    """
-    space, width = features.space, features.width
-    rates, basis = features.eigenbasis()
-    # An input counts as much as it is slow, whatever the units and the axes of the coordinates.
-    sizes = np.sqrt(rates[:width].max() / rates.clip(rates[:width].max()))
-    basis = pad_to(basis * sizes, (len(basis), len(basis))).astype(np.float32)
-    start = _Parameters(
-        rng.normal(size=(len(basis), _HIDDEN)) / np.linalg.norm(sizes),
-        0.5 * rng.normal(size=_HIDDEN),
-        rng.normal(size=(_HIDDEN, _HIDDEN)) / _HIDDEN**0.5,
-        np.zeros(_HIDDEN),
-        0.1 * rng.normal(size=(_HIDDEN, width)) / _HIDDEN**0.5,
-        0.5 * np.eye(len(basis), width),
-    )
-    start = jax.tree.map(np.float32, start)
-    vector = np.concatenate([each.ravel() for each in start])
-    shapes = jax.eval_shape(_optimizer().init, vector)
-    state = (vector, vector, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes))
-    weights, rows = space.training_weights, (space.batch, features.values, features.slopes)
-    for k in itertools.count():
-        energies = weights[:, None] * guide.energies
-        chances = weights + (energies / energies.sum(axis=0).clip(1e-300)).mean(axis=1)
-        drawn = rng.choice(len(weights), (_STEPS, _BATCH), p=chances / chances.sum())
-        shares = weights[drawn] / chances[drawn]
-        draws = (np.int32(drawn), np.float32(shares / shares.sum(axis=1, keepdims=True)))
-        shift = np.float32(_SHIFT * energies[:, 0].sum())
-        scale = _WARMING ** (k - _PEAK) if k < _PEAK else _COOLING ** (k - _PEAK)
-        state, average = _train(
-            state, start, (basis, space.dynamics, shift), rows, draws, np.float32(scale)
+    def __init__(self, features: CoordinateFeatures, rng: np.random.Generator) -> None:
+        self.features, self.rng, width = features, rng, features.width
+        rates, basis = features.slowest_sums
+        # An input counts as much as it is slow, whatever the units and axes of the coordinates.
+        sizes = np.sqrt(rates[:width].max() / rates.clip(rates[:width].max()))
+        self.basis = jax.device_put(np.float32(pad_to(basis * sizes, (len(basis), len(basis)))))
+        start = _Parameters(
+            rng.normal(size=(len(basis), _HIDDEN)) / np.linalg.norm(sizes),
+            0.5 * rng.normal(size=_HIDDEN),
+            rng.normal(size=(_HIDDEN, _HIDDEN)) / _HIDDEN**0.5,
+            np.zeros(_HIDDEN),
+            0.1 * rng.normal(size=(_HIDDEN, width)) / _HIDDEN**0.5,
+            0.5 * np.eye(len(basis), width),
         )
-        guide = _functions(features, jax.device_get(average))
-        yield guide
+        self.start = jax.tree.map(np.float32, start)
+        vector = np.concatenate([each.ravel() for each in self.start])
+        shapes = jax.eval_shape(_optimizer().init, vector)
+        self.state = (vector, vector, jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+        blank = np.zeros((_STEPS, _BATCH))
+        precompile(_train, *self._arguments(blank, blank, 0, 0))
+
+    def _arguments(self, drawn: np.ndarray, shares: np.ndarray, shift: float, scale: float) -> Any:
+        features, space = self.features, self.features.space
+        fixed = (self.basis, space.dynamics, np.float32(shift))
+        rows = (space.batch, features.values, features.slopes)
+        draws = (np.int32(drawn), np.float32(shares))
+        return self.state, self.start, fixed, rows, draws, np.float32(scale)
+
+    def rounds(self, guide: Functions) -> Iterator[Functions]:
+        """The outputs after each round of Adam, without end.
+
+        Half of a minibatch is drawn by weight, and half by the energy of the functions so far, at
+        first of `guide`. Drawn evenly, it would seldom have a sample on a barrier.
+        """
+        weights = self.features.space.training_weights
+        for k in itertools.count():
+            energies = weights[:, None] * guide.energies
+            chances = weights + (energies / energies.sum(axis=0).clip(1e-300)).mean(axis=1)
+            drawn = self.rng.choice(len(weights), (_STEPS, _BATCH), p=chances / chances.sum())
+            shares = weights[drawn] / chances[drawn]
+            shares /= shares.sum(axis=1, keepdims=True)
+            shift = _SHIFT * energies[:, 0].sum()
+            scale = _WARMING ** (k - _PEAK) if k < _PEAK else _COOLING ** (k - _PEAK)
+            self.state, average = _train(*self._arguments(drawn, shares, shift, scale))
+            guide = _functions(self.features, jax.device_get(average))
+            yield guide

@@ -84,28 +84,19 @@ def _gains(residuals: Float[np.ndarray, "d groups k"], energy: Float[np.ndarray,
 
 
 def remaining_gains(
-    features: CoordinateFeatures, slow: Functions, importance: Float[np.ndarray, "n d"]
-) -> Float[np.ndarray, "n d"]:
-    """By what share each rate would fall beyond doubt, if its step moved with each coordinate."""
-    space, gains = features.space, np.zeros(importance.shape)
+    features: CoordinateFeatures, slow: Functions, index: int, importance: Float[np.ndarray, "d"]
+) -> Float[np.ndarray, "d"]:
+    """By what share one rate would fall beyond doubt, if its step moved with each coordinate."""
+    space, f, energy = features.space, slow.values[:, index], slow.energies[:, index]
+    if not (rate := space.weights @ energy) > 0:
+        return np.zeros(space.dim)
     used = space.weights > 0
-    weights, variances = jax.device_put((np.float32(space.weights), np.float32(space.variances)))
-    for i, shares in enumerate(importance):
-        f, energy = slow.values[:, i], slow.energies[:, i]
-        if not (rate := space.weights @ energy) > 0:
-            continue
-        low, high = step_levels(f[used], space.weights[used], _STEP)
-        numbers = np.float32([rate, (low + high) / 2, (high - low) / 2])
-        rows = (weights, np.float32(f), np.float32(energy), variances)
-        sums = _sums(
-            _Function(np.int32(i), np.int32(shares.argmax()), *numbers),  # pyright: ignore[reportGeneralTypeIssues]
-            slow.gradients,
-            *rows,
-            features.values,
-            features.slopes,
-        )
-        energies, residuals = (np.asarray(each, float) for each in sums)
-        residuals = residuals.reshape(_GROUPS, -1, space.dim).transpose(2, 0, 1)
-        energies = energies.transpose(4, 0, 2, 1, 3).reshape(space.dim, residuals.shape[2], -1)
-        gains[i] = _gains(residuals, energies) / rate
-    return gains
+    low, high = step_levels(f[used], space.weights[used], _STEP)
+    numbers = map(np.float32, (rate, (low + high) / 2, (high - low) / 2))
+    function = _Function(np.int32(index), np.int32(importance.argmax()), *numbers)
+    rows = map(np.float32, (space.weights, f, energy, space.variances))
+    sums = _sums(function, slow.gradients, *rows, features.values, features.slopes)
+    energies, residuals = (np.asarray(each, float) for each in sums)
+    residuals = residuals.reshape(_GROUPS, -1, space.dim).transpose(2, 0, 1)
+    energies = energies.transpose(4, 0, 2, 1, 3).reshape(space.dim, residuals.shape[2], -1)
+    return _gains(residuals, energies) / rate

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from .._tensor.compilation import with_these_settings
 from .additive import CoordinateFeatures
@@ -13,7 +14,7 @@ from .cells import slowest_on_cells
 from .directions import active_variables, bimodal_directions
 from .functions import Functions, diagonalise, from_jacobian, importance_of
 from .marginals import slowest_of_each
-from .perceptron import train_perceptron
+from .perceptron import Perceptron
 from .products import slowest_products
 from .residuals import remaining_gains
 from .scoring import OVERFITTED, Verdict, judge
@@ -37,6 +38,8 @@ class Candidate(NamedTuple):
 class Search:
     """For the slowest n functions after the constant."""
 
+    best: Candidate  # So far, once `run` has begun.
+
     def __init__(
         self,
         space: WorkingSet,
@@ -49,8 +52,6 @@ class Search:
         self.tried: list[dict[str, Any]] = []
         show("searching", 0, _MOST_CANDIDATES)
         self.features = CoordinateFeatures(space, max(_LEAST_WIDTH, n + _GUARDS), n)
-        self.best = self._judge(self.features.slowest_alone())
-        self._record("single coordinates", self.best, True)
 
     def _judge(self, functions: Functions) -> Candidate:
         return Candidate(functions, judge(self.space, functions, self.n))
@@ -95,9 +96,9 @@ class Search:
         )
         return found is not None and self._offer(f"cells in {variables.kind}", self._sharpen(found))
 
-    def _train_network(self, guide: Functions, rng: np.random.Generator) -> Candidate:
+    def _train_network(self, perceptron: Future[Perceptron], guide: Functions) -> Candidate:
         """The best round on the held-out fold. A plateau gets patience, and overfitting none."""
-        rounds = map(self._judge, train_perceptron(self.features, guide, rng))
+        rounds = map(self._judge, perceptron.result().rounds(guide))
         best, stale = next(rounds), 0
         for candidate in itertools.islice(rounds, _MOST_ROUNDS - 1):
             stale = 0 if candidate.verdict.beats(best.verdict, errors=0) else stale + 1
@@ -111,12 +112,14 @@ class Search:
 
     def run(self) -> Functions:
         space, features, lines = self.space, self.features, (~self.space.is_periodic).sum()
-        sums = diagonalise(space, features.combine(features.eigenbasis()[1]))
         # The network keeps the device busy, while the other candidates mostly need the host.
         with ThreadPoolExecutor(1) as pool:
-            train, network = with_these_settings(self._train_network), None
-            if space.dim > 2:
-                network = pool.submit(train, sums, self.rng.spawn(1)[0])
+            build, train = map(with_these_settings, (Perceptron, self._train_network))
+            perceptron = space.dim > 2 and pool.submit(build, features, self.rng.spawn(1)[0])
+            self.best = self._judge(features.slowest_alone())
+            self._record("single coordinates", self.best, True)
+            sums = diagonalise(space, features.combine(features.slowest_sums[1]))
+            network = perceptron and pool.submit(train, perceptron, sums)
             self._offer("sums over coordinates", self._sharpen(sums))
             if lines > 1:
                 self._offer_directions("slow directions", features.eigenbasis(features.is_plain)[1])
@@ -128,23 +131,25 @@ class Search:
         self._offer_products()
         return self.best.functions
 
+    def _search_in(self, columns: Int[np.ndarray, "q"]) -> Functions:
+        """A search in these coordinates alone, and its result as functions of all."""
+        space = self.space
+        few = Search(space.of_coordinates(columns), self.n, self.rng, lambda *_: None, self.names)
+        found = few.run()
+        jacobian = np.zeros((len(space.x), found.width, space.dim), np.float32)
+        jacobian[:, :, columns] = np.asarray(found.gradients)[:, 0].T
+        return from_jacobian(space, found.values, jacobian, found.recipe)
+
     def refine(self) -> Functions:
         """Search again in the few coordinates that a process lacks or has, where they are many.
 
         Among hundreds of inputs the network cannot tell a weak coupling from noise.
         """
-        space = self.space
-        for i in range(self.n if space.dim > 2 * _FEW else 0):
-            importance = importance_of(space, self.best.functions, self.n)
-            gains = remaining_gains(self.features, self.best.functions, importance)[i]
-            if gains.sum() < _WORTH_REFINING:
-                continue
-            columns = np.sort(np.argsort(-gains - importance[i])[:_FEW])
-            few = space.of_coordinates(columns)
-            found = Search(few, self.n, self.rng, lambda *_: None, self.names).run()
-            jacobian = np.zeros((len(space.x), found.width, space.dim), np.float32)
-            jacobian[:, :, columns] = np.asarray(found.gradients)[:, 0].T
-            lifted = from_jacobian(space, found.values, jacobian, found.recipe)
-            if self._offer("a few coordinates", self._judge(lifted)):
-                self._offer_products()
+        for i in range(self.n if self.space.dim > 2 * _FEW else 0):
+            importance = importance_of(self.space, self.best.functions, self.n)[i]
+            gains = remaining_gains(self.features, self.best.functions, i, importance)
+            if gains.sum() >= _WORTH_REFINING:
+                found = self._search_in(np.sort(np.argsort(-gains - importance)[:_FEW]))
+                if self._offer("a few coordinates", self._judge(found)):
+                    self._offer_products()
         return self.best.functions

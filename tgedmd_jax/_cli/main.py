@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours. Its modules live to the end, and need no collecting.
         gc.freeze()
+        gc.set_threshold(100_000)  # Tracing and drawing make many objects, and few cycles.
         atexit.register(gc.freeze)
     options = _parser().parse_args(argv)
     try:

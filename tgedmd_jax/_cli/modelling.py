@@ -109,7 +109,9 @@ class Job:
         require_one_job(self.problem, self.settings)
 
     def open(self, folder: Path) -> Checkpoint:
-        return open_checkpoint(folder, self.problem, self.settings)
+        return open_checkpoint(
+            folder, self.problem, self.settings, has_basis=self.basis is not None
+        )
 
     def run(self, checkpoint: Checkpoint) -> Fitted:
         folder = checkpoint.folder / ("learn" if self.options.learn else "fit")

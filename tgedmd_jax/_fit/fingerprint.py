@@ -23,7 +23,8 @@ _PROBED = 256  # Evenly spaced samples at which callables are compared.
 
 def _digest(samples: Samples) -> np.ndarray:
     digest = hashlib.sha256(repr((samples.lengths, shared_dynamics(samples).is_sigma)).encode())
-    noise = shared_dynamics(samples).noise
+    noise, pattern = shared_dynamics(samples).noise, shared_dynamics(samples).pattern
+    digest.update(b"" if pattern is None else pattern.atoms.tobytes())
     constant = (np.asarray(noise)[None],) if isinstance(noise, Array) else None
     for k, column in enumerate([*sample_columns(samples), constant]):
         for piece in column or ():
@@ -54,11 +55,18 @@ def _spread(samples: Samples) -> Samples:
     return samples[:: -(-len(samples) // _PROBED)]
 
 
-def open_checkpoint(folder: str | os.PathLike[str], problem: Problem, settings: str) -> Checkpoint:
-    """Arrays are compared by their bytes, and callables by what they do on a few samples."""
+def open_checkpoint(
+    folder: str | os.PathLike[str], problem: Problem, settings: str, *, has_basis: bool = True
+) -> Checkpoint:
+    """Arrays are compared by their bytes, and callables by what they do on a few samples.
+
+    A job that chooses its own basis has none to compare. That of `problem` only reads its SDE.
+    """
     samples, devices, few = problem.samples, problem.stream.devices, _spread(problem.samples)
-    shared = (problem.basis, shared_dynamics(few))
-    rows = map_rows(_behaviour, shared, sample_columns(few), problem.points_width)
+    dynamics, rows = shared_dynamics(few), np.zeros((1, 1))
+    if has_basis or callable(dynamics.noise) or callable(dynamics.drift):
+        shared = (problem.basis, dynamics)
+        rows = map_rows(_behaviour, shared, sample_columns(few), problem.points_width)
     scales = devices.gather(log_weight_scale(samples))  # How the processes' weights compare.
     probe = np.concatenate([*map(np.ravel, devices.gather_rows(rows)), scales - scales.max()])
     data = devices.gather(_digest(samples)).tobytes().hex()

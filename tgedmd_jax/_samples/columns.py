@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._tensor.arrays import Array, namespace
 from .._util.checks import first_non_finite, real_array
@@ -37,6 +38,17 @@ def cut(column: Column, starts: list[int], rows: range) -> list[Array]:
             views.append(column[k][inside.start - starts[k] : inside.stop - starts[k] : rows.step])
         rows, k = rows[len(inside) :], k + 1
     return views
+
+
+def gather_rows(column: Column, rows: Int[np.ndarray, "k"]) -> Float[np.ndarray, "k ..."]:
+    """A copy of these rows in double precision. They ascend, and count through all trajectories."""
+    starts = offsets(column)
+    cuts = np.searchsorted(rows, starts)
+    parts = [
+        np.asarray(column[k])[rows[cuts[k] : cuts[k + 1]] - starts[k]]
+        for k in np.flatnonzero(np.diff(cuts))
+    ]
+    return np.concatenate(parts or [np.asarray(column[0])[:0]], dtype=float)
 
 
 def sample_name(row: int, lengths: Sequence[int]) -> str:

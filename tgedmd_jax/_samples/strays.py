@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._util.checks import CHUNK_ENTRIES
-from .columns import concatenate, cut, offsets
-from .samples import Samples, take_rows, weight_column
+from .columns import concatenate, cut, gather_rows, offsets
+from .samples import Samples, weight_column
 
 _SHARE, _MOST = 0.02, 2000  # More frames than either are not a few.
 _TAIL = 40  # So many values below a gap tell how heavy the tail is.
@@ -103,7 +103,7 @@ def _count_visits(samples: Samples, rows: Int[np.ndarray, " k"]) -> tuple[int, i
 def _longest_leap(samples: Samples, column: int) -> float:
     """The widest gap that a true transition may cross without leaving a frame in it."""
     starts = np.arange(0, len(samples) - 2, max(3, len(samples) // 2000))
-    x = np.asarray(take_rows(samples, (starts[:, None] + np.arange(3)).ravel()).x, float)
+    x = gather_rows(samples.trajectories, (starts[:, None] + np.arange(3)).ravel())
     x = x[:, column].reshape(-1, 3)
     one, two = 1.48 * np.median(np.abs(x[:, 1:] - x[:, :1]), axis=0)
     # Where two steps go no further than one, the frames are too far apart to show a path.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._tensor.arrays import is_traced
-from .columns import offsets
+from .columns import gather_rows, offsets
 from .samples import Samples, take_rows
 from .strays import find_strays
 
@@ -41,7 +41,7 @@ def check_values(samples: Samples, name_rows: RowNames | None = None) -> None:
     rows = np.arange(count)
     if count < len(samples):  # Even steps could keep meeting the same one of several walkers.
         rows = np.sort(np.random.default_rng(0).choice(len(samples), count, replace=False))
-    ordered = np.sort(np.asarray(take_rows(samples, rows).x, float).T, axis=1)
+    ordered = np.sort(gather_rows(samples.trajectories, rows).T, axis=1)
     texts = dict(_discrete_coordinates(samples.names, ordered))
     linear = [k for k, period in enumerate(samples.periods) if not period and k not in texts]
     strays = [

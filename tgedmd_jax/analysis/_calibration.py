@@ -15,6 +15,7 @@ from .._fit.model import Model, combined_cores
 from .._generator.contraction import Cores, values
 from .._generator.problem import Problem
 from .._samples.batches import default_batch_size, fitted_batch_size
+from .._samples.columns import gather_rows
 from .._samples.samples import Samples, has_unbiased_weights, weight_column
 from .._tensor.arrays import epsilon, threads_for, working_dtype
 from .._tensor.blocks import padded_cores
@@ -23,7 +24,7 @@ from .._tensor.whitening import regression_floor, whitening
 from .._util.checks import explain_linalg_errors
 from .._util.text import table
 from ._arguments import eigenfunction_count, require_decay, validate_problem
-from ._clock import Clock, Pairs, gather_rows, lagged_pairs, read_clock
+from ._clock import Clock, Pairs, lagged_pairs, read_clock
 from ._drift import drift_diagnostics
 from ._intervals import Intervals
 from ._resolution import split_estimate

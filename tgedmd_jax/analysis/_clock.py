@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._samples.columns import Column, offsets
+from .._samples.columns import Column, gather_rows, offsets
 from .._util.checks import whole_number
 from ._arguments import number_between
 from ._rounded_times import unrounded_steps
@@ -165,14 +165,3 @@ def _fits_all(clock: Clock, lag: int) -> bool:
 
 def _listed(spacings: tuple[float, ...]) -> str:
     return " and ".join(f"{spacing:.4g}" for spacing in spacings)
-
-
-def gather_rows(column: Column, rows: Int[np.ndarray, "k"]) -> Float[np.ndarray, "k ..."]:
-    """A copy of these rows in double precision. They ascend, and count through all trajectories."""
-    starts = offsets(column)
-    cuts = np.searchsorted(rows, starts)
-    parts = [
-        np.asarray(column[k])[rows[cuts[k] : cuts[k + 1]] - starts[k]]
-        for k in np.flatnonzero(np.diff(cuts))
-    ]
-    return np.concatenate(parts or [np.asarray(column[0])[:0]], dtype=float)

@@ -7,11 +7,10 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from .._samples.columns import offsets
+from .._samples.columns import gather_rows, offsets
 from .._samples.samples import Samples, require_samples, weight_column
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
-from ._clock import gather_rows
 from ._features import embed_periodic, slow_directions
 from ._replicates import weights_vary
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._samples.columns import gather_rows
 from .._samples.samples import Samples, weight_column
-from ._clock import Clock, gather_rows
+from ._clock import Clock
 from ._features import Rows, wrap_differences
 
 N_BLOCKS = 50

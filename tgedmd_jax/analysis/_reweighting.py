@@ -8,12 +8,12 @@ import scipy
 from jaxtyping import Float
 
 from .._fit.diagnostics import emit_warnings
-from .._samples.columns import Column
+from .._samples.columns import Column, gather_rows
 from .._samples.samples import Samples, has_unbiased_weights, weight_column, with_weights
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
 from ._balance import Balance, Chunks, Vector, choose_terms
-from ._clock import Clock, Pairs, gather_rows, lagged_pairs, read_clock
+from ._clock import Clock, Pairs, lagged_pairs, read_clock
 from ._connectivity import connectivity_diagnostics
 from ._features import Rows, term_values
 from ._replicates import N_REPLICATES, deal_rows, require_unweighted

@@ -8,11 +8,11 @@ import scipy
 from jaxtyping import Float, Int
 
 from .._fit.diagnostics import emit_warnings
+from .._samples.columns import gather_rows
 from .._samples.samples import Samples, weight_column, with_weights
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
 from ._blocks import FEWEST_BLOCKS, block_count, independent_count
-from ._clock import gather_rows
 from ._features import embed_periodic
 from ._mbar import Solution, solve_mbar, window_shares
 from ._replicates import N_REPLICATES, require_unweighted
