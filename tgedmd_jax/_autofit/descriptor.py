@@ -21,7 +21,6 @@ from .gaps import find_gap, headroom
 from .general import general_functions
 from .gradients import coordinate_shares
 from .recipe import assemble
-from .residuals import remaining_gains
 from .scoring import count_samples_on_steps, judge
 from .search import Search
 from .working_set import WorkingSet, capacity
@@ -71,7 +70,7 @@ def _require_functions(count: int, n: int) -> None:
         )
 
 
-def _reversible(search: Search, slow: Functions, n: int, has_residuals: bool = True) -> Descriptor:
+def _reversible(search: Search, slow: Functions, n: int) -> Descriptor:
     space, names = search.space, search.names
     verdict = judge(space, slow, n)
     slow = diagonalise(space.without_held_out(), slow)
@@ -87,8 +86,7 @@ def _reversible(search: Search, slow: Functions, n: int, has_residuals: bool = T
     for i in np.flatnonzero((counts < _FEWEST_RESOLVED) | (room > _MOST_HEADROOM)).tolist():
         gap = find_gap(space, network, slow.values[:, i], i)
         rates[i], places[i] = gap.rate, gap.describe(names, importance[i])
-    for i in range(n if has_residuals else 0):
-        room[i] += np.log1p(remaining_gains(search.features, slow, i, importance[i]).sum())
+    room += np.log1p([search.gains(slow, i).sum() for i in range(n)])
     return Descriptor(
         network, counts, np.abs(verdict.optimism) / 2, room, rates, importance, places, []
     )
@@ -102,7 +100,7 @@ def _general(search: Search, slow: Functions, n: int) -> Descriptor:
     variances = space.weights[rows, None] * space.variances[rows]
     gradients = (found.eigenfunctions.T @ jacobians).T[:, None]
     importance = np.asarray(coordinate_shares(variances, gradients), float)
-    gaps = _reversible(search, slow, n, has_residuals=False)
+    gaps = _reversible(search, slow, n)
     return dataclasses.replace(
         gaps, network=network, bias=found.scatter / 2, headroom=np.zeros(n), importance=importance
     )

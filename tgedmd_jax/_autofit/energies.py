@@ -43,7 +43,7 @@ def draw_by_energy(
     energy and in how rare its value is.
     """
     shared, weights = (network, shared_dynamics(samples)), np.asarray(samples.weights, float)
-    width = noise_width(samples) + 4096
+    width = noise_width(samples) + 2 * network.width
     values, energies = map_rows(values_and_energies, shared, sample_columns(samples), width)
     budget, is_used = count / 4 / energies.shape[1], weights > 0
     certain = budget / (1 + np.log(4 * len(weights) / budget))

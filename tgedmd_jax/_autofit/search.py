@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._tensor.compilation import with_these_settings
 from .additive import CoordinateFeatures
@@ -140,16 +140,22 @@ class Search:
         jacobian[:, :, columns] = np.asarray(found.gradients)[:, 0].T
         return from_jacobian(space, found.values, jacobian, found.recipe)
 
+    def gains(self, slow: Functions, i: int) -> Float[np.ndarray, "d"]:
+        """What each coordinate could still take off rate i. Among few, little is left over."""
+        if self.space.dim <= 2 * _FEW:
+            return np.zeros(self.space.dim)
+        return remaining_gains(self.features, slow, i, importance_of(self.space, slow, self.n)[i])
+
     def refine(self) -> Functions:
-        """Search again in the few coordinates that a process lacks or has, where they are many.
+        """Search again in the few coordinates that a process lacks or has.
 
         Among hundreds of inputs the network cannot tell a weak coupling from noise.
         """
-        for i in range(self.n if self.space.dim > 2 * _FEW else 0):
-            importance = importance_of(self.space, self.best.functions, self.n)[i]
-            gains = remaining_gains(self.features, self.best.functions, i, importance)
-            if gains.sum() >= _WORTH_REFINING:
-                found = self._search_in(np.sort(np.argsort(-gains - importance)[:_FEW]))
-                if self._offer("a few coordinates", self._judge(found)):
-                    self._offer_products()
+        for i in range(self.n):
+            if (gains := self.gains(self.best.functions, i)).sum() < _WORTH_REFINING:
+                continue
+            parts = gains + importance_of(self.space, self.best.functions, self.n)[i]
+            found = self._search_in(np.sort(np.argsort(-parts)[:_FEW]))
+            if self._offer("a few coordinates", self._judge(found)):
+                self._offer_products()
         return self.best.functions

@@ -37,6 +37,7 @@ class ConvertedFunction:
 
     leaves: list[Any]
     program: _Program = dataclasses.field(metadata={"static": True})
+    width: int = dataclasses.field(default=0, metadata={"static": True})  # A `Network`'s.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,7 +101,10 @@ def closure_convert(
     with _explain_errors(name, shape, mend):
         if isinstance(function, Family | Network):
             shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-            return ConvertedFunction(leaves, _family_program(structure, shapes, given))
+            program = _family_program(structure, shapes, given)
+            return ConvertedFunction(
+                leaves, program, function.width if isinstance(function, Network) else 0
+            )
         with _check_indices():
             closed, result = jax.make_jaxpr(call, return_shape=True)(given)
 

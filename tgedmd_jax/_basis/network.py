@@ -174,6 +174,12 @@ class Network(eqx.Module):
     layers: tuple[Layer, ...]
     readout: Float[Array, "variables k"]
 
+    @property
+    def width(self) -> int:
+        """About how many numbers a sample takes while the network is differentiated."""
+        cells = [layer.centers for layer in self.layers if isinstance(layer, Cells)]
+        return self.readout.size + sum(each.size + math.prod(each.shape[:2]) for each in cells)
+
     def inputs(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "_"]:
         """1; for each column (x − origin)/scale, or the cosine of its phase; then the sines."""
         x, periodic = x[np.array(self.columns)], np.array(self.periods) > 0

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from .network import Cells, Network, Products, Ridges
@@ -30,7 +30,7 @@ def network_from(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Net
     def array(name: str) -> Any:
         if arrays[name].dtype.kind != "f" or not np.isfinite(arrays[name]).all():
             raise ValueError(f"the network's {name} are not finite numbers")
-        return jnp.asarray(arrays[name])
+        return jax.device_put(arrays[name])
 
     columns, periods = tuple(settings["columns"]), tuple(map(float, settings["periods"]))
     if not all(type(j) is int and j >= 0 for j in columns) or len(periods) != len(columns):

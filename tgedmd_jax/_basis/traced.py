@@ -129,7 +129,7 @@ class TracedBasis:
 
 
 def descriptor_width(descriptor: ConvertedFunction, dim: int) -> int:
-    return 2 * dim * (int(np.prod(descriptor.shape)) + DIRECTIONS_AT_ONCE)
+    return 2 * (dim * (int(np.prod(descriptor.shape)) + DIRECTIONS_AT_ONCE) + descriptor.width)
 
 
 def trace_descriptor(descriptor: object, dim: int, name: str) -> ConvertedFunction:

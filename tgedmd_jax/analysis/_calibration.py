@@ -17,7 +17,7 @@ from .._generator.problem import Problem
 from .._samples.batches import default_batch_size, fitted_batch_size
 from .._samples.columns import gather_rows
 from .._samples.samples import Samples, has_unbiased_weights, weight_column
-from .._tensor.arrays import epsilon, threads_for, working_dtype
+from .._tensor.arrays import epsilon, pad_to, threads_for, working_dtype
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.whitening import regression_floor, whitening
@@ -174,19 +174,32 @@ def _lagged_moments(
     x, rank, count = problem.samples.trajectories, model.ranks[-1], len(weights)
     cores = jax.device_put(padded_cores(combined_cores(model, None)))
     width = model.dim + 4 * max(r * size + s for r, size, s in (core.shape for core in cores))
-    size = fitted_batch_size(default_batch_size(width), len(problem.samples))
+    size = fitted_batch_size(max(2, default_batch_size(width)), len(problem.samples))
     total, dtype = np.zeros((2, 3, rank, rank)), working_dtype()
-    for start in range(0, count, size):
-        chosen = start + np.arange(size)
-        kept = chosen.clip(max=count - 1)  # The last batch is filled up, at weight zero.
-        states = (gather_rows(x, rows).astype(dtype) for rows in pairs.take(kept))
-        features = [_features(problem.basis, cores, rows) for rows in states]
-        halves = np.where(chosen < count, chosen * _BLOCKS // count % 2, -1)
-        for half in np.unique(halves[halves >= 0]):
-            part = _pair_sums(*features, (weights[kept] * (halves == half)).astype(dtype))
+    for chosen, rows, places in _batches(pairs, size):
+        states = np.resize(gather_rows(x, rows).astype(dtype), (size, model.dim))
+        features, halves = _features(problem.basis, cores, states), chosen * _BLOCKS // count % 2
+        for half in np.unique(halves):
+            shares = pad_to((weights[chosen] * (halves == half)).astype(dtype), (size,))
+            part = _pair_sums(features, pad_to(places, (size, 2)), shares)
             total[half] += np.asarray(part)[:, :rank, :rank]
     problem.require_finite(total)
     return total
+
+
+def _batches(pairs: Pairs, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Runs of pairs, their at most `size` distinct rows, and each pair's places among those.
+
+    At a short lag most rows end one pair and begin another, and are so evaluated only once.
+    """
+    start = 0
+    while start < len(pairs.first):
+        ends = np.stack(pairs.take(slice(start, start + size)), axis=1)
+        debuts = np.sort(np.unique(ends, return_index=True)[1])
+        count = len(ends) if len(debuts) <= size else debuts[size] // 2
+        rows, places = np.unique(ends[:count], return_inverse=True)
+        yield start + np.arange(count), rows, places.reshape(count, 2)
+        start += count
 
 
 def _features(basis: TracedBasis, cores: Cores, x: Any) -> Any:
@@ -194,7 +207,8 @@ def _features(basis: TracedBasis, cores: Cores, x: Any) -> Any:
 
 
 @compiled()
-def _pair_sums(first: jax.Array, second: jax.Array, weights: jax.Array) -> jax.Array:
+def _pair_sums(features: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
+    first, second = features[places.T]
     left = first * weights[:, None]
     return jnp.stack([left.T @ first, left.T @ second, (second * weights[:, None]).T @ second])
 
