@@ -40,10 +40,7 @@ def test_cells_have_the_derivatives_of_their_formula():
         return function(cells, z), jax.hessian(function, 1)(cells, z), jax.grad(energy)(cells)
 
     z = rng.normal(size=3)
-    found, expected = (
-        jax.tree.leaves(derivatives(f, cells, z))
-        for f in (lambda cells, z: cells([z[:1], z[1:]]), plain)
-    )
+    found, expected = (jax.tree.leaves(derivatives(f, cells, z)) for f in (Cells.__call__, plain))
     for one, other in zip(found, expected, strict=True):
         assert_allclose(one, other, rtol=1e-8, atol=1e-10)
 

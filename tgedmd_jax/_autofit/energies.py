@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._basis.network import Network
 from .._samples.batches import map_rows
-from .._samples.ito import Batch, Dynamics, jacobian_of
+from .._samples.ito import Batch, Dynamics, value_and_jacobian
 from .._samples.samples import Samples, noise_width, sample_columns, shared_dynamics
 from .._tensor.compilation import compiled
 
@@ -19,8 +19,8 @@ def values_and_energies(shared: tuple[Network, Dynamics], batch: Batch) -> Any:
     network, dynamics = shared
 
     def at(row: Batch) -> tuple[jax.Array, jax.Array]:
-        noise = dynamics.at(row, None)[1].through(jacobian_of(network, row.x))
-        return network(row.x), noise.variances() / 2
+        values, jacobian = value_and_jacobian(network, row.x)
+        return values, dynamics.at(row, None)[1].through(jacobian).variances() / 2
 
     return jax.vmap(at)(batch)
 
@@ -43,7 +43,7 @@ def draw_by_energy(
     energy and in how rare its value is.
     """
     shared, weights = (network, shared_dynamics(samples)), np.asarray(samples.weights, float)
-    width = noise_width(samples) + 2 * network.width
+    width = noise_width(samples) + network.width
     values, energies = map_rows(values_and_energies, shared, sample_columns(samples), width)
     budget, is_used = count / 4 / energies.shape[1], weights > 0
     certain = budget / (1 + np.log(4 * len(weights) / budget))

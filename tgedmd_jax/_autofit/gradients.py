@@ -27,45 +27,44 @@ def finest_precision() -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(jax.default_backend() in ("cpu", "gpu"))
 
 
-def _with_energies(function: Callable[..., jax.Array], *arrays: jax.Array) -> WithEnergies:
-    """`function` of each coordinate's part of the arrays, and ½∇f·a∇f of the results."""
+def _with_energies(function: Callable[..., jax.Array], *arrays: Gradients) -> WithEnergies:
+    """A linear `function` of each (W, M) part of the arrays, and ½∇f·a∇f of the results."""
+    shape = arrays[0].shape
+    parts = [array.reshape(-1, *shape[2:]) for array in arrays]
+    gradients = jax.lax.map(lambda each: function(*each), parts).reshape(shape)
 
-    def step(total: jax.Array, parts: Any) -> tuple[jax.Array, jax.Array]:
-        pair = function(*parts).astype(jnp.float32)
-        return total + pair[0].astype(total.dtype) * pair[1] / 2, pair
+    def step(total: jax.Array, pair: jax.Array) -> tuple[jax.Array, None]:
+        return total + pair[0].astype(total.dtype) * pair[1], None
 
-    energies, gradients = jax.lax.scan(step, jnp.zeros(arrays[0].shape[2:]), arrays)
-    return gradients, energies.T.clip(0)
+    return gradients, jax.lax.scan(step, jnp.zeros(shape[2:]), gradients)[0].T.clip(0) / 2
 
 
 @compiled()
 def with_fluxes(
     dynamics: Dynamics, batch: Batch, jacobian: Float[jax.Array, "M W d"]
 ) -> WithEnergies:
-    def at(row: Batch, jacobian: jax.Array) -> jax.Array:
-        flux = dynamics.at(row, None)[1].flux(jacobian.astype(row.x.dtype).T)
-        return jnp.stack([jacobian.T, flux.astype(jacobian.dtype)], axis=1)
+    def at(row: Batch, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
+        slopes = jacobian.astype(row.x.dtype).T
+        flux = dynamics.at(row, None)[1].flux(slopes)
+        return flux.astype(jnp.float32), (slopes * flux).sum(axis=0).clip(0) / 2
 
-    return _with_energies(jnp.asarray, jnp.moveaxis(map_each_row(at, batch, jacobian), 0, -1))
+    fluxes, energies = map_each_row(at, batch, jacobian)
+    return jnp.stack([jacobian.astype(jnp.float32).T, jnp.moveaxis(fluxes, 0, -1)], 1), energies
 
 
 @compiled()
 def chain_rule(slopes: Float[jax.Array, "W W M"], inner: Gradients) -> WithEnergies:
-    def of(pair: jax.Array) -> jax.Array:
+    def of(part: jax.Array) -> jax.Array:
         if len(slopes) > _UNROLLED:
-            return jnp.einsum("wvm,pvm->pwm", slopes, pair)
-        terms = (slopes[None, :, v] * pair[:, None, v] for v in range(len(slopes)))
-        return functools.reduce(jnp.add, terms)
+            return jnp.einsum("wvm,vm->wm", slopes, part)
+        return functools.reduce(jnp.add, (slopes[:, v] * part[None, v] for v in range(len(part))))
 
     return _with_energies(of, inner)
 
 
 @compiled()
 def mix(matrix: Float[jax.Array, "2*W W"], first: Gradients, second: Gradients) -> WithEnergies:
-    def of(*pairs: jax.Array) -> jax.Array:
-        return jnp.stack([matrix.T @ each for each in jnp.concatenate(pairs, axis=1)])
-
-    return _with_energies(of, first, second)
+    return _with_energies(lambda *parts: matrix.T @ jnp.concatenate(parts), first, second)
 
 
 @compiled()

@@ -1,6 +1,5 @@
 """The descriptor that `autofit` learns: layers that each append variables to those before."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,18 +15,8 @@ from .._tensor.arrays import Array, full_precision, namespace
 
 KERNEL_POWER = 16
 KERNEL_FLOOR = 1e-18  # Added to the sum of a group's kernels. Its square is normal in float32.
-_FUSED = 4
 
 _OfCells = Callable[[Any, jax.Array], jax.Array]
-_Variables = list[Float[jax.Array, "_"]]  # The inputs, and the outputs of each layer so far.
-
-
-def _linear(z: _Variables, weights: Float[Array, "variables *n"]) -> Float[jax.Array, "*n"]:
-    """Part by part: joining the parts, and their derivatives, costs more than the products."""
-    parts = jnp.split(weights, np.cumsum([len(each) for each in z[:-1]], dtype=int))
-    return functools.reduce(
-        jnp.add, (jnp.tensordot(*each, 1) for each in zip(z, parts, strict=True))
-    )
 
 
 class Ridges(eqx.Module):
@@ -35,8 +24,8 @@ class Ridges(eqx.Module):
 
     weights: Float[Array, "variables n"]
 
-    def __call__(self, z: _Variables) -> Float[jax.Array, "n"]:
-        return jnp.tanh(_linear(z, self.weights))
+    def __call__(self, z: Float[jax.Array, "variables"]) -> Float[jax.Array, "n"]:
+        return jnp.tanh(z @ self.weights)
 
 
 class Products(eqx.Module):
@@ -44,19 +33,19 @@ class Products(eqx.Module):
 
     weights: Float[Array, "variables n 2"]
 
-    def __call__(self, z: _Variables) -> Float[jax.Array, "n"]:
-        factors = _linear(z, self.weights)
+    def __call__(self, z: Float[jax.Array, "variables"]) -> Float[jax.Array, "n"]:
+        factors = jnp.tensordot(z, self.weights, 1)
         return factors[:, 0] * factors[:, 1]
 
 
-def _kernels(y: Array, centers: Array, widths: Array, heights: Array) -> tuple[Any, Any]:
-    """Before they are normalised, with their gradients."""
+def _kernels(y: Array, centers: Array, widths: Array, heights: Array) -> tuple[Any, list[Any]]:
+    """Before they are normalised, with their derivative in each of the k variables."""
     scale = 1 / (2 * KERNEL_POWER * widths**2)
     offsets = [y[..., j, None] - centers[..., j] for j in range(y.shape[-1])]
     base = 1 / (1 + scale * sum(offset**2 for offset in offsets))
     kernels = heights * (((base**2) ** 2) ** 2) ** 2
     factor = -2 * KERNEL_POWER * scale * base * kernels
-    return kernels, namespace(factor).stack([factor * offset for offset in offsets], axis=-2)
+    return kernels, [factor * offset for offset in offsets]
 
 
 def partition_of_unity(
@@ -73,7 +62,7 @@ def partition_of_unity(
     """
     kernels, slopes = _kernels(y, centers, widths, heights)
     total = kernels.sum(axis=-1, keepdims=True) + KERNEL_FLOOR
-    values, slopes = kernels / total, slopes / total[..., None]
+    values, slopes = kernels / total, namespace(total).stack(slopes, axis=-2) / total[..., None]
     return values, slopes - values[..., None, :] * slopes.sum(axis=-1, keepdims=True)
 
 
@@ -89,9 +78,9 @@ class Cells(eqx.Module):
     heights: Float[Array, "g n"]
     coefficients: Float[Array, "g n o"]
 
-    def __call__(self, z: _Variables) -> Float[jax.Array, "g*o"]:
+    def __call__(self, z: Float[jax.Array, "variables"]) -> Float[jax.Array, "g*o"]:
         shape = (self.centers, self.widths, self.heights, self.coefficients)
-        return _cell_sums(shape, _linear(z, self.weights)).reshape(-1)
+        return _cell_sums(shape, jnp.tensordot(z, self.weights, 1)).reshape(-1)
 
 
 def _with_derivative(function: _OfCells, derivative: _OfCells) -> _OfCells:
@@ -120,21 +109,14 @@ def _zeros_if_symbolic(tangent: Any) -> Any:
     return jnp.zeros(like.shape, like.dtype)
 
 
-def _times_columns(
-    rows: Float[jax.Array, "g k n"], columns: Float[jax.Array, "g n o"]
-) -> Float[jax.Array, "g k o"]:
-    """A few sums are fused with the kernels, which a matrix product would have to store."""
-    if columns.shape[2] > _FUSED:
-        return rows @ columns
-    return (rows[:, :, None] * columns.mT[:, None]).sum(axis=-1)
-
-
 def _quotient(shape: Any, y: Float[jax.Array, "g k"]) -> tuple[jax.Array, jax.Array]:
     """The sums and their gradients. Normalising the few sums costs less than the many cells."""
     *layout, coefficients = shape
     kernels, slopes = _kernels(y, *layout)
     columns = jnp.pad(coefficients, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    sums, slopes = (_times_columns(each, columns) for each in (kernels[:, None], slopes))
+    # One product for each row: gathering the rows first would take as long as making them.
+    sums, *slopes = (each[:, None] @ columns for each in (kernels, *slopes))
+    slopes = jnp.hstack(slopes)
     total = sums[..., -1:] + KERNEL_FLOOR
     values = sums[..., :-1] / total
     return values[:, 0], (slopes[..., :-1] - values * slopes[..., -1:]) / total
@@ -192,7 +174,7 @@ class Network(eqx.Module):
 
     @full_precision
     def __call__(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "k"]:
-        z = [self.inputs(jnp.asarray(x))]
+        z = self.inputs(jnp.asarray(x))
         for layer in self.layers:
-            z.append(layer(z))
-        return _linear(z, self.readout)
+            z = jnp.concatenate([z, layer(z)])
+        return z @ self.readout

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._samples.ito import DIRECTIONS_AT_ONCE, Batch, Dynamics, Noise, apply_generator, jacobian_of
+from .._samples.ito import (
+    DIRECTIONS_AT_ONCE,
+    Batch,
+    Dynamics,
+    Noise,
+    apply_generator,
+    value_and_jacobian,
+)
 from .._tensor.arrays import Array
 from .._tensor.compilation import compiled
 from .basis import Coordinates, TensorBasis
@@ -52,7 +59,8 @@ def mode_jet(mode: TracedMode, points: Points) -> Float[jax.Array, "b rows n"]:
 
     def at(point: Points) -> jax.Array:
         t = point.y[mode.columns]
-        rows = [mode(t)[None], jacobian_of(mode, t).T]
+        value, jacobian = value_and_jacobian(mode, t)
+        rows = [value[None], jacobian.T]
         if point.drift is not None:
             form = "diagonal" if point.covariance.ndim == 1 else "covariance"
             noise = Noise(form, point.covariance)
@@ -129,7 +137,7 @@ class TracedBasis:
 
 
 def descriptor_width(descriptor: ConvertedFunction, dim: int) -> int:
-    return 2 * (dim * (int(np.prod(descriptor.shape)) + DIRECTIONS_AT_ONCE) + descriptor.width)
+    return 2 * dim * (int(np.prod(descriptor.shape)) + DIRECTIONS_AT_ONCE) + descriptor.width
 
 
 def trace_descriptor(descriptor: object, dim: int, name: str) -> ConvertedFunction:

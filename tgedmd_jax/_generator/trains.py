@@ -9,7 +9,7 @@ from .._basis.basis import TensorBasis
 from .._basis.traced import TracedBasis, trace_basis
 from .._samples.batches import stacked_batches
 from .._samples.columns import concatenate, require_finite, state_column
-from .._samples.ito import Batch, Dynamics, jacobian_of
+from .._samples.ito import Batch, Dynamics, value_and_jacobian
 from .._samples.samples import Samples, require_samples, sample_columns, shared_dynamics
 from .._tensor.arrays import working_dtype
 from .._tensor.blocks import flux
@@ -29,7 +29,7 @@ def _gradient_cores(basis: TracedBasis, x: jax.Array) -> TensorTrain:
                 return mode(basis.variables(x[None])[0, mode.columns])
 
             core = identity[:, None, :] * psi(x)[None, :, None]
-            cores.append(core.at[0, :, 1:].set(jacobian_of(psi, x)))
+            cores.append(core.at[0, :, 1:].set(value_and_jacobian(psi, x)[1]))
         cores[0] = cores[0][:1]
         cores[-1] = cores[-1][:, :, 1:]
         return TensorTrain([*cores, identity[1:, 1:, None]])

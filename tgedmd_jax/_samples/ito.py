@@ -80,10 +80,16 @@ class Noise(NamedTuple):
         return unit, self.array[j] if self.form == "covariance" else self.flux(unit[:, None])[:, 0]
 
 
-def jacobian_of(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-    """By the mode of autodiff that needs fewer passes."""
-    forward = len(x) <= len(jax.eval_shape(function, x))
-    return (jax.jacfwd if forward else jax.jacrev)(function)(x)
+def value_and_jacobian(
+    function: Callable[[jax.Array], jax.Array], x: Float[jax.Array, "d"]
+) -> tuple[Float[jax.Array, "n"], Float[jax.Array, "n d"]]:
+    """From one evaluation, by the mode of autodiff that needs fewer passes."""
+    n = len(jax.eval_shape(function, x))
+    if len(x) <= n:
+        push = jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 1))
+        return push(np.eye(len(x), dtype=x.dtype))
+    value, pull = jax.vjp(function, x)
+    return value, jax.vmap(pull)(np.eye(n, dtype=value.dtype))[0]
 
 
 def apply_generator(
@@ -148,4 +154,5 @@ class Dynamics:
             return descriptor(x).reshape(-1)
 
         drift = None if drift is None else apply_generator(xi, x, noise, drift)
-        return xi(x), noise.through(jacobian_of(xi, x)), drift
+        y, jacobian = value_and_jacobian(xi, x)
+        return y, noise.through(jacobian), drift
