@@ -10,6 +10,7 @@ import scipy.stats
 from helpers import DATA
 
 import tgedmd_jax as tg
+from benchmarks import cases
 from tgedmd_jax._autofit import descriptor
 
 M = 6000
@@ -70,6 +71,17 @@ def test_a_turned_well_among_wider_coordinates_is_found(tmp_path):
     tg.save(tmp_path / "model.npz", estimate.model)
     loaded = tg.load(tmp_path / "model.npz")
     np.testing.assert_array_equal(*(m.eigenfunctions(samples, 3) for m in (loaded, estimate.model)))
+
+
+def test_the_few_coordinates_that_bend_a_barrier_are_found_among_many():
+    """Neither tilts it, so no linear function shows them."""
+    case = cases.wavy_barrier(np.random.default_rng(0), d=30, m=2 * M)
+    estimate = tg.autofit(case.samples, 2)
+    assert_holds(estimate, [well_timescale(3)], 0.15)
+    assert set(np.argsort(-estimate.importance[0])[:3].tolist()) == {0, 1, 2}
+    assert {"candidate": "a few coordinates", "kept": True} in [
+        {key: each[key] for key in ("candidate", "kept")} for each in estimate.tried
+    ]
 
 
 def test_a_bent_well_with_noise_that_depends_on_the_state():

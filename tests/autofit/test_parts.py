@@ -4,11 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import tgedmd_jax as tg
+from benchmarks import cases
 from tgedmd_jax._autofit.additive import CoordinateFeatures
 from tgedmd_jax._autofit.cells import slowest_on_cells
 from tgedmd_jax._autofit.directions import active_variables
@@ -17,6 +19,7 @@ from tgedmd_jax._autofit.functions import diagonalise
 from tgedmd_jax._autofit.marginals import slowest_of_each
 from tgedmd_jax._autofit.products import slowest_products
 from tgedmd_jax._autofit.recipe import assemble
+from tgedmd_jax._autofit.residuals import remaining_gains
 from tgedmd_jax._autofit.scoring import jumps
 from tgedmd_jax._autofit.working_set import WorkingSet
 from tgedmd_jax._basis.network import Cells
@@ -59,6 +62,26 @@ def test_the_assembled_network_is_the_function_that_was_judged():
     values, energies = values_and_energies((network, space.dynamics), space.batch)
     assert_allclose(values, slow.values, atol=0.01)
     assert_allclose(space.weights @ energies, space.weights @ slow.energies, rtol=2e-3)
+
+
+@pytest.mark.parametrize("shear", [0.0, 0.4])
+def test_the_residual_names_the_coordinate_that_a_function_lacks(shear):
+    """A double well in z = x₀ − shear·x₃. A function of x₀ alone is too fast by a known share."""
+    rng, m = np.random.default_rng(2), 30_000
+    sigma = np.eye(5) + shear * np.outer(np.eye(5)[0], np.eye(5)[3])
+    z = cases.with_fast(rng, cases.draw_line(rng, cases.quartic(3), -2.5, 2.5, m), 5)
+    samples = tg.Samples(z @ sigma.T, sigma=2**0.5 * sigma)
+    space = WorkingSet(samples, np.arange(m), np.ones(m), samples.periods, rng)
+    features = CoordinateFeatures(space, 6, 1)
+    alone = features.slowest_alone()
+    gains = remaining_gains(features, alone, 0, np.eye(5)[0])
+    exact = cases.line_timescales(cases.quartic(3), -2.5, 2.5, 1)[0]
+    shortfall = 1 - 1 / (space.weights @ alone.energies[:, 0]) / exact
+    assert gains[[1, 2, 4]].max() < 0.005
+    if shear:
+        assert shortfall / 3 < gains[3] < gains.sum() < shortfall
+    else:
+        assert gains.sum() < 0.01
 
 
 @given(seed=st.integers(0, 10**6), m=st.integers(2, 50))
