@@ -74,12 +74,11 @@ def report(case, draws, automatic):
     ratios, errors, seconds, warned, drifting = [], [], [], 0, 0
     for k in range(draws):
         samples, slow, basis, _ = draw(case, rng)
+        basis = None if automatic else basis
         if k == 0:
             plain = observe(brownian.fit_interval, basis, samples)[0][0] / t1
         weighted, messages, cost = observe(tg.analysis.reweight, samples, case.lag)
-        ratios.append(
-            observe(brownian.fit_interval, None if automatic else basis, weighted)[0] / t1
-        )
+        ratios.append(observe(brownian.fit_interval, basis, weighted)[0] / t1)
         errors.append(abs(np.mean(weighted.weights * (slow.ravel() < 0)) - population))
         seconds.append(cost)
         warned += bool(messages)
