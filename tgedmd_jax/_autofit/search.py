@@ -114,7 +114,7 @@ class Search:
         space, features, lines = self.space, self.features, (~self.space.is_periodic).sum()
         # The network keeps the device busy, while the other candidates mostly need the host.
         with ThreadPoolExecutor(1) as pool:
-            build, train = map(with_these_settings, (Perceptron, self._train_network))
+            build, train = with_these_settings(Perceptron), with_these_settings(self._train_network)
             perceptron = space.dim > 2 and pool.submit(build, features, self.rng.spawn(1)[0])
             self.best = self._judge(features.slowest_alone())
             self._record("single coordinates", self.best, True)
