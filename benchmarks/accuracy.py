@@ -1,5 +1,6 @@
 """`autofit` with no option: its timescales against exact ones, and its intervals' coverage."""
 
+import sys
 import warnings
 from pathlib import Path
 
@@ -61,6 +62,7 @@ def recorded_cases():
     found = {
         "ala2-umbrellas": read("ala2-umbrellas/COLVAR", [14_800, 2.84], **dipeptide),
         "ala2-opes": read("ala2-opes/alanine.xtc", [1780], **opes),
+        "ala2-opes, 45 distances": read("ala2-opes/alanine.xtc", [1780], distances="heavy", **opes),
         "muller-three-wells": read("muller-three-wells/COLVAR", [3.30e5, 1.08e5], **muller),
         "muller-opes": read("muller-opes/COLVAR", [8010, 2.81], **muller),
         "muller-unsampled": read("muller-unsampled/COLVAR", [8010, 2.81], **muller),
@@ -95,7 +97,9 @@ def synthetic(chosen=None, draws=DRAWS):
         shares, held = (np.array([f(*fit) for fit in fits]) for f in (_shares, _holds))
         row = {"system": name, "median": listed(np.median(shares, axis=0))}
         row |= {"all": f"{shares.min():.2f} to {shares.max():.2f}"}
-        rows.append(row | {"intervals that hold": f"{held.sum()} of {held.size}"})
+        row |= {"intervals that hold": f"{held.sum()} of {held.size}"}
+        rows.append(row | {"t₁ resolved": sum(bool(fit.resolved[0]) for fit, _ in fits)})
+        print(*rows[-1].values(), sep=" | ", file=sys.stderr, flush=True)
         jax.clear_caches()
     print_table(f"`autofit` on {draws} draws: shares of the exact timescales", rows)
 

@@ -70,10 +70,11 @@ def lemon_slice(rng, d, turned=False, m=30_000):
     return Case(tg.Samples(x, covariance=2.0), LEMON)
 
 
-def double_well(rng, barrier=6, d=10, m=50_000, variance=0.1, turned=False):
-    x = with_fast(rng, draw_line(rng, quartic(barrier), -2.5, 2.5, m), d, variance)
+def double_well(rng, barrier=6, d=10, m=50_000, variance=0.1, turned=False, tilt=0.0):
+    potential = quartic(barrier, tilt)
+    x = with_fast(rng, draw_line(rng, potential, -2.5, 2.5, m), d, variance)
     x = x @ rotation(rng, d) if turned else x[:, rng.permutation(d)]
-    return Case(tg.Samples(x, covariance=2.0), line_timescales(quartic(barrier), -2.2, 2.2, 1))
+    return Case(tg.Samples(x, covariance=2.0), line_timescales(potential, -2.2, 2.2, 1))
 
 
 def bent_well(rng, d=8, m=30_000):
@@ -175,6 +176,19 @@ def wavy_barrier(rng, d=50, m=30_000):
     return Case(tg.Samples(x, sigma=sigma), line_timescales(quartic(3), -2.5, 2.5, 1))
 
 
+def biased_rare_state(rng, d=30, m=5000, bend=0.4, bias_factor=6):
+    """A 10 kT well with a side of 3%, bent and turned, as well-tempered metadynamics samples it."""
+    potential = quartic(10, 1.8)
+    slow = draw_line(rng, lambda x: potential(x) / bias_factor, -2.5, 2.5, m)
+    z = np.c_[slow, rng.normal(size=(m, d - 1)) * np.geomspace(1, 0.1, d - 1)]
+    x, jacobian = z.copy(), np.tile(np.eye(d), (m, 1, 1))
+    x[:, 0] += bend * (np.sin(2 * z[:, 1]) + z[:, 2] ** 2)
+    jacobian[:, 0, 1:3] = 2 * bend * np.c_[np.cos(2 * z[:, 1]), z[:, 2]]
+    turn, log_weights = rotation(rng, d), (1 / bias_factor - 1) * potential(slow)
+    samples = tg.Samples(x @ turn.T, sigma=2**0.5 * turn @ jacobian, log_weights=log_weights)
+    return Case(samples, line_timescales(potential, -2, 2, 1))
+
+
 TARGETS = {
     "Lemon Slice, shuffled, d = 2": lambda rng: lemon_slice(rng, 2),
     "Lemon Slice, shuffled, d = 10": lambda rng: lemon_slice(rng, 10),
@@ -191,9 +205,13 @@ OTHERS = {
     "4 kT double well, turned among 14 wider coordinates": lambda rng: double_well(
         rng, 4, 15, 30_000, variance=1.5, turned=True
     ),
+    "the same, with wells of 20% and 80%": lambda rng: double_well(
+        rng, 4, 15, 30_000, variance=1.5, turned=True, tilt=0.73
+    ),
     "three wells along the difference of two of six angles": mixed_angles,
     "two double wells, turned, d = 12": two_double_wells,
     "two shells in four of ten coordinates": shells,
     "two sheared double wells, d = 150": sheared_wells,
     "a wavy barrier, d = 50": wavy_barrier,
+    "a rare state in a biased run, bent, d = 30": biased_rare_state,
 }

@@ -73,6 +73,24 @@ def test_a_turned_well_among_wider_coordinates_is_found(tmp_path):
     np.testing.assert_array_equal(*(m.eigenfunctions(samples, 3) for m in (loaded, estimate.model)))
 
 
+def test_wells_of_unequal_depth_are_found_among_wider_coordinates():
+    """With 20% in one of them, the samples have a Gaussian's kurtosis along every direction."""
+    case = cases.double_well(np.random.default_rng(0), 3, 10, M, 1.3, turned=True, tilt=0.75)
+    assert_holds(tg.autofit(case.samples, 2), case.exact, 0.2)
+
+
+def test_a_rare_state_that_a_biased_run_visits_is_not_passed_over():
+    """Its barrier is too bent to be resolved, but the fast coordinates must not stand for it."""
+    case = cases.biased_rare_state(np.random.default_rng(0), d=10, bend=0.8)
+    with pytest.warns(tg.FitWarning, match="t1 is not resolved.*Fewer coordinates"):
+        estimate = tg.autofit(case.samples, 3)
+    assert estimate.resolved.tolist() == [False, True]
+    assert 2 < estimate.lower[0] < case.exact[0]
+    assert estimate.timescales[1] == pytest.approx(1, rel=0.15)
+    rarer = min(tg.pcca(estimate, case.samples, 2).populations)
+    assert rarer == pytest.approx(0.028, abs=0.01)
+
+
 def test_the_few_coordinates_that_bend_a_barrier_are_found_among_many():
     """Neither tilts it, so no linear function shows them."""
     case = cases.wavy_barrier(np.random.default_rng(0), d=30, m=2 * M)

@@ -21,6 +21,7 @@ from tgedmd_jax._autofit.products import slowest_products
 from tgedmd_jax._autofit.recipe import assemble
 from tgedmd_jax._autofit.residuals import remaining_gains
 from tgedmd_jax._autofit.scoring import jumps
+from tgedmd_jax._autofit.tempering import are_uneven, tempered
 from tgedmd_jax._autofit.working_set import WorkingSet
 from tgedmd_jax._basis.network import Cells
 
@@ -91,3 +92,11 @@ def test_the_jumps_shares_add_up_to_the_variance(seed, m):
     shares = jumps(values, weights)[1]
     assert (shares >= -1e-15).all()
     assert_allclose(shares.sum(), np.cov(values, aweights=weights, ddof=0), atol=1e-12)
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(0, 600))
+def test_tempered_weights_keep_their_order_and_let_most_samples_count(seed, spread):
+    weights = np.r_[0, np.sort(np.exp(-spread * np.random.default_rng(seed).random(200)))]
+    mild = tempered(weights)
+    assert mild[0] == 0 and (np.diff(mild) >= 0).all() and not are_uneven(mild)
+    assert mild.sum() ** 2 / (mild**2).sum() >= 133

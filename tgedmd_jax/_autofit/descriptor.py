@@ -21,11 +21,13 @@ from .gaps import find_gap, headroom
 from .general import general_functions
 from .gradients import coordinate_shares
 from .recipe import assemble
-from .scoring import count_samples_on_steps, judge
+from .scoring import count_samples_on_steps, effective_count, judge
 from .search import Search
+from .tempering import are_uneven, are_unforeseen
 from .working_set import WorkingSet, capacity
 
 _FEWEST_RESOLVED = 8  # Samples on a step. With fewer, the error of log t is far from normal.
+_FEWEST_PER_COORDINATE = 4  # That the step depends on. Fewer samples do not fix how it lies.
 _MOST_HEADROOM = np.log(3)
 _PLENTY = 2000  # With so many on every step, the samples beyond the working set can only confirm.
 
@@ -83,7 +85,11 @@ def _reversible(search: Search, slow: Functions, n: int) -> Descriptor:
     used = space.weights > 0
     columns = zip(slow.values[used, :n].T, slow.energies[used, :n].T, strict=True)
     room = np.array([headroom(*each, space.weights[used]) for each in columns])
-    for i in np.flatnonzero((counts < _FEWEST_RESOLVED) | (room > _MOST_HEADROOM)).tolist():
+    fewest = np.maximum(_FEWEST_RESOLVED, _FEWEST_PER_COORDINATE * effective_count(importance.T))
+    is_open = (counts < fewest) | (room > _MOST_HEADROOM)
+    if search.untempered is not None:  # A search that missed a process has not converged on it.
+        is_open |= are_unforeseen(space, slow, search.untempered)[:n]
+    for i in np.flatnonzero(is_open).tolist():
         gap = find_gap(space, network, slow.values[:, i], i)
         rates[i], places[i] = gap.rate, gap.describe(names, importance[i])
     room += np.log1p([search.gains(slow, i).sum() for i in range(n)])
@@ -124,7 +130,13 @@ def learn_descriptor(
     search = Search(
         WorkingSet(samples, rows, weights[rows], periods, rng), n, rng, show, samples.names
     )
-    slow = search.run()
+    is_tempered = samples.dim > 2 and are_uneven(weights[every])
+
+    def run(search: Search) -> Functions:
+        slow = search.run()
+        return search.temper() if is_tempered else slow
+
+    slow = run(search)
     if len(rows) < len(every) and count_samples_on_steps(search.space, slow, n).min() < _PLENTY:
         network = assemble(slow.recipe[:n], search.space)
         del search, slow
@@ -132,6 +144,6 @@ def learn_descriptor(
             samples, *draw_by_energy(network, without_drift(samples), most), periods, rng
         )
         search = Search(space, n, rng, show, samples.names)
-        search.run()
+        run(search)
     describe = _general if samples.has_drift else _reversible
     return dataclasses.replace(describe(search, search.refine(), n), tried=search.tried)

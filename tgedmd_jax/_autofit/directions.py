@@ -1,5 +1,6 @@
 """Linear combinations of the coordinates along which a slow process may run."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,23 @@ _ISOTROPY = 0.05  # So much of a metric is that of the noise, for what the funct
 _ICA_ROWS, _ICA_STEPS, _ICA_STARTS = 2**14, 40, 12
 
 
-def bimodal_directions(
-    features: CoordinateFeatures, rng: np.random.Generator
+class Contrast(NamedTuple):
+    """A way in which the projection y on a direction can differ from a Gaussian."""
+
+    derivatives: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # First and second, in y.
+    score: Callable[[np.ndarray], np.ndarray]  # The size of its mean ranks the directions.
+
+
+# Of all distributions of unit variance, two equal sharp wells have the largest mean of |y|. Wells
+# of 20% and 80% look Gaussian to that and any such even measure, and a rarer one ranks last.
+CONTRASTS = {
+    "bimodal": Contrast(lambda y: (g := np.tanh(y), 1 - g**2), np.abs),
+    "skewed": Contrast(lambda y: (g := np.sqrt(1 + y**2), y / g), lambda y: y * np.abs(y)),
+}
+
+
+def independent_directions(
+    features: CoordinateFeatures, contrast: Contrast, rng: np.random.Generator
 ) -> Float[np.ndarray, "c*d k"]:
     """Those along which the samples are least Gaussian, by FastICA (Hyvärinen 1999).
 
@@ -31,11 +47,10 @@ def bimodal_directions(
     for _ in range(_ICA_STEPS):
         left, _, right = np.linalg.svd(directions, full_matrices=False)
         directions = left @ right
-        slopes = np.tanh(y @ directions)
-        directions = y.T @ (weights[:, None] * slopes) - directions * (weights @ (1 - slopes**2))
+        first, second = contrast.derivatives(y @ directions)
+        directions = y.T @ (weights[:, None] * first) - directions * (weights @ second)
     directions /= np.linalg.norm(directions, axis=0).clip(1e-30)
-    # Of all distributions of unit variance, two sharp wells have the largest mean of |y|.
-    return white @ directions[:, np.argsort(-weights @ np.abs(y @ directions))]
+    return white @ directions[:, np.argsort(-np.abs(weights @ contrast.score(y @ directions)))]
 
 
 class ActiveVariables(NamedTuple):

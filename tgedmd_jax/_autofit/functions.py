@@ -62,6 +62,14 @@ def compose(
     return Functions(values, chain_rule(slopes, inner.gradients), recipe)
 
 
+def only(functions: Functions, index: int) -> Functions:
+    """One of them, as the first."""
+    matrix = np.zeros((2 * functions.width, functions.width), np.float32)
+    matrix[index, 0] = 1
+    derivatives, pick = mix(matrix, *[functions.gradients] * 2), matrix[: functions.width]
+    return Functions(functions.values @ pick, derivatives, functions.recipe @ pick)
+
+
 def _is_recurrent(space: WorkingSet, values: Float[np.ndarray, "M k"]) -> np.ndarray:
     """Whether several blocks carry each function's variance. One excursion makes no process."""
     weights = space.training_weights

@@ -11,19 +11,20 @@ from jaxtyping import Float, Int
 from .._tensor.compilation import with_these_settings
 from .additive import CoordinateFeatures
 from .cells import slowest_on_cells
-from .directions import active_variables, bimodal_directions
-from .functions import Functions, diagonalise, from_jacobian, importance_of
+from .directions import CONTRASTS, active_variables, independent_directions
+from .functions import Functions, diagonalise, from_jacobian, importance_of, only
 from .marginals import slowest_of_each
 from .perceptron import Perceptron
 from .products import slowest_products
 from .residuals import remaining_gains
 from .scoring import OVERFITTED, Verdict, judge
+from .tempering import tempered
 from .working_set import WorkingSet
 
 _GUARDS = 2  # Further functions, so that one about to join the slowest is already there.
 _LEAST_WIDTH = 6  # Three angles take six variables.
 _MOST_ROUNDS, _PATIENCE = 20, 4  # Of the network's training.
-_MOST_CANDIDATES = 8
+_MOST_CANDIDATES = 9
 _FEW = 12  # Coordinates, for a second search.
 _WORTH_REFINING = 0.02  # Of a rate.
 _NARROW, _WIDE = 0.6, 1.0  # Cells' kernels, in distances to their neighbours.
@@ -39,6 +40,7 @@ class Search:
     """For the slowest n functions after the constant."""
 
     best: Candidate  # So far, once `run` has begun.
+    untempered: Functions | None = None  # The best before `temper`.
 
     def __init__(
         self,
@@ -82,18 +84,16 @@ class Search:
 
     def _offer_cells(self) -> None:
         """Narrow kernels, which suit high barriers, and then wide ones, which suit few samples."""
-        if self._offer_cells_of_width(_NARROW) or self.space.dim <= 2:
-            self._offer_cells_of_width(_WIDE)
+        if self._offer_cells_along(self.best.functions, self.n, _NARROW) or self.space.dim <= 2:
+            self._offer_cells_along(self.best.functions, self.n, _WIDE)
 
-    def _offer_cells_of_width(self, widening: float) -> bool:
-        """In the coordinates, or else the directions, along which the best functions vary most."""
+    def _offer_cells_along(self, guide: Functions, n: int, widening: float) -> bool:
+        """In the coordinates, or else the directions, along which n functions vary most."""
         features = self.features
-        variables = active_variables(features, self.best.functions, self.n)
+        variables = active_variables(features, guide, n)
         if variables.share < _ENOUGH_SHARE or (k := variables.matrix.shape[1]) < 2:
             return False
-        found = slowest_on_cells(
-            self.space, features.combine(variables.matrix), k, self.n, widening
-        )
+        found = slowest_on_cells(self.space, features.combine(variables.matrix), k, n, widening)
         return found is not None and self._offer(f"cells in {variables.kind}", self._sharpen(found))
 
     def _train_network(self, perceptron: Future[Perceptron], guide: Functions) -> Candidate:
@@ -123,19 +123,35 @@ class Search:
             self._offer("sums over coordinates", self._sharpen(sums))
             if lines > 1:
                 self._offer_directions("slow directions", features.eigenbasis(features.is_plain)[1])
-            if lines > 2:
-                self._offer_directions("bimodal directions", bimodal_directions(features, self.rng))
+            for kind, contrast in CONTRASTS.items() if lines > 2 else ():
+                directions = independent_directions(features, contrast, self.rng)
+                self._offer_directions(f"{kind} directions", directions)
             self._offer_cells()
             if network and self._offer("network", network.result()):
                 self._offer_cells()
         self._offer_products()
         return self.best.functions
 
+    def _search_again(self, space: WorkingSet) -> Functions:
+        return Search(space, self.n, self.rng, lambda *_: None, self.names).run()
+
+    def temper(self) -> Functions:
+        """Search under weights that keep most of the bias, and sharpen each function found.
+
+        Under the true weights a rare state has little variance, so no smooth function of it is
+        slow, and nothing leads the search to it.
+        """
+        self.untempered = self.best.functions
+        found = self._search_again(self.space.with_weights(tempered(self.space.weights)))
+        for guide in (only(found, i) for i in range(self.n)):
+            self._offer("tempered weights", self._judge(slowest_of_each(self.space, guide)))
+            self._offer_cells_along(guide, 1, _NARROW)
+        return self.best.functions
+
     def _search_in(self, columns: Int[np.ndarray, "q"]) -> Functions:
         """A search in these coordinates alone, and its result as functions of all."""
         space = self.space
-        few = Search(space.of_coordinates(columns), self.n, self.rng, lambda *_: None, self.names)
-        found = few.run()
+        found = self._search_again(space.of_coordinates(columns))
         jacobian = np.zeros((len(space.x), found.width, space.dim), np.float32)
         jacobian[:, :, columns] = np.asarray(found.gradients)[:, 0].T
         return from_jacobian(space, found.values, jacobian, found.recipe)

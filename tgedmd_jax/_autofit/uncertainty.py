@@ -56,7 +56,7 @@ def _sampling_error(model: Model, samples: Samples, n: int) -> tuple[np.ndarray,
     return spreads, intervals.n_blocks, [str(each.message) for each in caught]
 
 
-def _advice(i: int, lower: float, place: str, reversible: bool) -> str:
+def _advice(i: int, lower: float, place: str, model: Model) -> str:
     start = f"t{i} is not resolved"
     if place:
         bound = f", and at least {lower:.3g}" if lower > 0 else ""
@@ -65,8 +65,8 @@ def _advice(i: int, lower: float, place: str, reversible: bool) -> str:
             "umbrella windows or a bias along a smooth variable (see `tg.export`), and fit again "
             "with the weights. If the gap is no barrier, look for stray frames or a discrete "
             "coordinate."
-        )
-    if reversible:
+        ) + " Fewer coordinates need fewer samples." * (model.dim > 2)
+    if model.reversible:
         return f"{start}: it rests on too few independent transitions. Pass longer or more runs."
     return (
         f"{start}: the general estimator is too noisy for it. Add samples, check `drift`, or pass "
@@ -95,8 +95,7 @@ def estimate_of(model: Model, found: Descriptor, samples: Samples) -> tuple[Esti
     lower = np.where(has_gap, model.reversible / highest, lower).clip(0)
     resolved = ~has_gap & (spread < _WIDEST) & (timescales > 0)
     advice = tuple(
-        _advice(i + 1, lower[i], found.places[i], model.reversible)
-        for i in np.flatnonzero(~resolved).tolist()
+        _advice(i + 1, lower[i], found.places[i], model) for i in np.flatnonzero(~resolved).tolist()
     )
     dtype = model.matrix.dtype
     ends = (

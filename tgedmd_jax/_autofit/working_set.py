@@ -126,6 +126,11 @@ class WorkingSet:
         other.n_training = N_FOLDS
         return other
 
+    def with_weights(self, weights: Float[np.ndarray, "M"]) -> "WorkingSet":
+        other = copy.copy(self)
+        other.weights = weights / weights.sum()
+        return other
+
     def of_coordinates(self, columns: Int[np.ndarray, "q"]) -> "WorkingSet":
         """The same rows with these coordinates alone, their own noise, and no drift."""
         other = copy.copy(self)
