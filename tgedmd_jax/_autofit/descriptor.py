@@ -137,7 +137,10 @@ def learn_descriptor(
         return search.temper() if is_tempered else slow
 
     slow = run(search)
-    if len(rows) < len(every) and count_samples_on_steps(search.space, slow, n).min() < _PLENTY:
+    # A rare state's rate is so low that one heavy sample, unseen and off its plateau, can spoil it.
+    if len(rows) < len(every) and (
+        is_tempered or count_samples_on_steps(search.space, slow, n).min() < _PLENTY
+    ):
         network = assemble(slow.recipe[:n], search.space)
         del search, slow
         space = WorkingSet(
