@@ -75,33 +75,41 @@ def write_chain(path, k, m):
             file.write(np.float32(10 * positions(draw_torsions(k, min(5000, m - start), rng))))
 
 
-def reference(k=15, m=20_000, order=15):
-    """t₁ in ps from the middle torsion φ alone, and with its neighbours' first-order response.
+def reference(k=15, m=100_000, order=11, reach=4):
+    """t₁ in ps from the middle torsion φ alone, and with its neighbours' second-order response.
 
-    The functions are cos nφ for odd n, alone and, like sin nφ, times each sin(θ − well). φ is
-    drawn evenly and weighted, so that the barrier is as well sampled as the wells.
+    The functions are cos nφ and sin nφ for odd n, times up to two factors sin(θ − well). Both of
+    two are within `reach` of the middle. φ is drawn evenly and weighted, so that the barrier is as
+    well sampled as the wells.
     """
-    torsions, middle = draw_torsions(k, m, np.random.default_rng(1)), k // 2
-    torsions[:, middle] = phi = 2 * np.pi * (np.arange(m) + 0.5) / m
+    drawn, middle = draw_torsions(k, m, np.random.default_rng(1)), k // 2
+    drawn[:, middle] = 2 * np.pi * (np.arange(m) + 0.5) / m
     jacobian = jax.jit(jax.vmap(jax.jacrev(tg.molecules.Dihedrals(quadruples(k)))))
-    sigma = np.asarray(jacobian(positions(torsions).reshape(m, -1))) * ATOM_COVARIANCE**0.5
-    root = np.linalg.cholesky(sigma @ sigma.mT)
-    scale = np.exp(HALF_BARRIER * np.cos(2 * phi) / 2)[:, None]
-
-    n = np.arange(1, order + 1, 2)
-    waves = np.c_[np.cos(np.outer(phi, n)), np.sin(np.outer(phi, n))] * scale
-    slopes = np.c_[-n * np.sin(np.outer(phi, n)), n * np.cos(np.outer(phi, n))] * scale
-    factors, turns = np.sin(torsions - wells(k)), np.cos(torsions - wells(k))
-    factors[:, middle], turns[:, middle] = 1, 0
+    near = [i for i in range(k) if 0 < abs(i - middle) <= reach]
+    pairs = [(i, middle) for i in range(k)]  # The middle's own factor is 1.
+    first, second = np.transpose([*pairs, *itertools.combinations_with_replacement(near, 2)])
+    n, mass, energy = np.arange(1, order + 1, 2), 0, 0
 
     def products(left, right):
-        return (left[:, :, None] * right[:, None, :]).reshape(m, -1)
+        return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
-    values, energy = products(factors, waves), 0
-    for column in root.transpose(2, 0, 1):
-        gradient = products(factors * column[:, [middle]], slopes) + products(turns * column, waves)
-        energy = energy + gradient.T @ gradient / 2
-    mass, own = values.T @ values, slice(middle * 2 * len(n), (middle + 1) * 2 * len(n))
+    for torsions in np.array_split(drawn, m // 5000):
+        sigma = np.asarray(jacobian(positions(torsions).reshape(len(torsions), -1)))
+        root, phi = np.linalg.cholesky(ATOM_COVARIANCE * sigma @ sigma.mT), torsions[:, middle]
+        scale = np.exp(HALF_BARRIER * np.cos(2 * phi) / 2)[:, None]
+        waves = np.c_[np.cos(np.outer(phi, n)), np.sin(np.outer(phi, n))] * scale
+        slopes = np.c_[-n * np.sin(np.outer(phi, n)), n * np.cos(np.outer(phi, n))] * scale
+        sines, cosines = np.sin(torsions - wells(k)), np.cos(torsions - wells(k))
+        sines[:, middle], cosines[:, middle] = 1, 0
+        factors = sines[:, first] * sines[:, second]
+        values = products(factors, waves)
+        mass = mass + values.T @ values
+        for column in root.transpose(2, 0, 1):
+            turns = cosines * column
+            turns = turns[:, first] * sines[:, second] + sines[:, first] * turns[:, second]
+            gradient = products(factors * column[:, [middle]], slopes) + products(turns, waves)
+            energy = energy + gradient.T @ gradient / 2
+    own = slice(middle * 2 * len(n), (middle + 1) * 2 * len(n))
     return tuple(
         scipy.linalg.eigvalsh(mass[part, part], energy[part, part])[-1]
         for part in (own, slice(None))
