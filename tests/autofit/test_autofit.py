@@ -1,6 +1,7 @@
 """`autofit` against exact timescales. Data sets share their sizes, and so their compiled code."""
 
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -161,6 +162,16 @@ def test_beyond_the_working_set_the_barriers_samples_are_kept(monkeypatch):
     monkeypatch.setattr(descriptor, "capacity", lambda _: M)
     samples = tg.Samples(draw_well(np.random.default_rng(4), 8, 200_000), covariance=2)
     assert_holds(tg.autofit(samples, 2), [well_timescale(8)], 0.25)
+
+
+def test_beyond_the_working_set_a_biased_run_is_always_searched_again(monkeypatch):
+    draw = mock.Mock(wraps=descriptor.draw_by_energy)
+    monkeypatch.setattr(descriptor, "draw_by_energy", draw)
+    monkeypatch.setattr(descriptor, "capacity", lambda _: M)
+    monkeypatch.setattr(descriptor, "_PLENTY", 0)  # No step is short of samples.
+    case = cases.biased_rare_state(np.random.default_rng(0), d=4, m=4 * M, bend=0)
+    assert_holds(tg.autofit(case.samples, 2), case.exact, 0.2)
+    draw.assert_called_once()
 
 
 def test_the_same_key_a_mesh_and_a_checkpoint_give_the_same(tmp_path, monkeypatch):
