@@ -78,9 +78,9 @@ def write_chain(path, k, m):
 def reference(k=15, m=100_000, order=11, reach=4):
     """t₁ in ps from the middle torsion φ alone, and with its neighbours' second-order response.
 
-    The functions are cos nφ and sin nφ for odd n, times up to two factors sin(θ − well). Both of
-    two are within `reach` of the middle. φ is drawn evenly and weighted, so that the barrier is as
-    well sampled as the wells.
+    The functions are cos nφ and sin nφ for odd n, times up to two factors sin(θ − well). A pair
+    of factors is of torsions within `reach` of the middle. φ is drawn evenly and weighted, so that
+    the barrier is as well sampled as the wells.
     """
     drawn, middle = draw_torsions(k, m, np.random.default_rng(1)), k // 2
     drawn[:, middle] = 2 * np.pi * (np.arange(m) + 0.5) / m
