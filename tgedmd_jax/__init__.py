@@ -14,7 +14,6 @@ from ._basis.families import (
     PeriodicGaussians,
     RandomFourier,
 )
-from ._fit.diagnostics import FitWarning
 from ._fit.fit import fit
 from ._fit.model import Model
 from ._generator.trains import generator_train, gradient_train
@@ -26,6 +25,7 @@ from ._solvers.dense_svd import DenseSVD
 from ._solvers.global_svd import GlobalSVD
 from ._solvers.sweeps.solver import Sweeps
 from ._tensor.train import TensorTrain
+from ._util.warning import FitWarning
 from .analysis import pcca
 from .io._saved.model import load, save
 

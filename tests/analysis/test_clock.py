@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tgedmd_jax as tg
-from tgedmd_jax.analysis._clock import lagged_pairs, read_clock
+from tgedmd_jax._samples.clock import lagged_pairs, read_clock
 
 pytestmark = pytest.mark.filterwarnings("error::tgedmd_jax.FitWarning")
 

@@ -17,7 +17,6 @@ from .._execution.devices import Devices
 from .._execution.pool import pool_samples
 from .._execution.progress import Progress
 from .._execution.stream import HostStream
-from .._fit.diagnostics import emit_warnings
 from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import tgedmd, validate_inputs
 from .._generator.problem import Problem
@@ -28,6 +27,7 @@ from .._samples.values import check_values
 from .._solvers.base import Solver, Subspace
 from .._tensor.arrays import is_traced, threads_for, working_dtype
 from .._util.checks import explain_linalg_errors, seed_from_key, whole_number
+from .._util.warning import emit_warnings
 from ..analysis._drift import drift_diagnostics
 from .descriptor import Descriptor, learn_descriptor
 from .estimate import Estimate

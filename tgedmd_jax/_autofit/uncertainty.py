@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._fit.diagnostics import FitWarning
 from .._fit.model import Model
 from .._samples.samples import Samples
+from .._util.warning import FitWarning
 from ..analysis import timescale_intervals
 from .descriptor import Descriptor
 from .estimate import Estimate

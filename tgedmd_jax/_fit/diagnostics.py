@@ -1,11 +1,7 @@
 """Signs that a result is probably wrong. A plausible wrong timescale is worse than none."""
 
 import math
-import warnings
-from collections.abc import Iterable, Iterator
-from inspect import currentframe
-from itertools import takewhile
-from traceback import walk_stack
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -22,32 +18,6 @@ from .model import Model
 
 NEAR_ZERO = 0.05  # The stationary eigenvalue, as a share of the slowest rate.
 NOISY = 0.05  # The share of a slow eigenfunction that may be rounding error.
-
-
-class FitWarning(UserWarning):
-    """A result is probably wrong. The message says why, and what to change.
-
-    To make it an error, call `warnings.simplefilter("error", tg.FitWarning)`.
-
-    Example:
-        >>> import warnings
-        >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
-        >>> samples = tg.Samples(x, covariance=2, log_weights=-x**2 / 2)
-        >>> basis = tg.TensorBasis([tg.Monomials(0)])  # Only the constant.
-        >>> with warnings.catch_warnings(record=True, action="always") as caught:
-        ...     _ = tg.fit(basis, samples)
-        >>> print(caught[0].message)
-        The subspace has rank 1, and so no timescales. Truncate less, or add functions.
-    """
-
-
-def emit_warnings(diagnostics: Iterable[str]) -> None:
-    """Warn at the line that called into this package."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
-    inside = takewhile(lambda name: name.startswith("tgedmd_jax."), modules)
-    level = 1 + len(list(inside))
-    for message in diagnostics:
-        warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def _variables(basis: TracedBasis, batch: Batch) -> jax.Array:

@@ -23,7 +23,8 @@ from .._tensor.arrays import full_precision, is_traced, threads_for
 from .._tensor.train import TensorTrain, combine_core
 from .._tensor.whitening import cholesky_whitening
 from .._util.checks import explain_linalg_errors, whole_number
-from .diagnostics import NOISY, basis_diagnostics, emit_warnings, model_diagnostics, rounding_share
+from .._util.warning import emit_warnings
+from .diagnostics import NOISY, basis_diagnostics, model_diagnostics, rounding_share
 from .fingerprint import open_checkpoint, require_one_job
 from .model import Model
 

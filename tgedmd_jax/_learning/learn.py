@@ -17,7 +17,7 @@ from .._execution.checkpoint import Checkpoint
 from .._execution.devices import Devices
 from .._execution.progress import Progress
 from .._execution.stream import HostStream
-from .._fit.diagnostics import basis_diagnostics, emit_warnings, model_diagnostics
+from .._fit.diagnostics import basis_diagnostics, model_diagnostics
 from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import describe, tgedmd, validate_inputs, validate_solver
 from .._fit.model import Model
@@ -28,6 +28,7 @@ from .._solvers.base import Solver
 from .._solvers.folds import contiguous_folds, require_enough
 from .._tensor.arrays import is_traced
 from .._util.checks import DegenerateError, seed_from_key, whole_number
+from .._util.warning import emit_warnings
 from .objective import Reference, loss_on, reference_functions
 from .roughness import roughness
 

@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, with errors that name the cause and the mend."""
 
 import functools
+import math
 import numbers
 import os
 from pathlib import Path
@@ -95,6 +96,14 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
         bounds = f"at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"`{name}` is {number}, which is out of range. Pass a number {bounds}.")
     return number
+
+
+def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    array = real_array(name, value)
+    if array.ndim != 0 or not low < array < high:
+        bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"`{name}` is {value!r}. Pass one finite number {bounds}.")
+    return float(array)
 
 
 def seed_from_key(key: Any) -> list[int]:

@@ -1,5 +1,6 @@
 """From a fitted model to answers: states, error bars, real time units and predictions."""
 
+from .._preprocess.reweighting.reweight import reweight
 from ._calibration import Calibration, calibrate_time
 from ._covariance import estimate_covariance
 from ._drift import is_drifting
@@ -8,7 +9,6 @@ from ._intervals import Intervals, timescale_intervals
 from ._passage import Committor, PassageTime, committor, passage_time
 from ._pcca import States, pcca
 from ._prediction import correlation, predict
-from ._reweighting import reweight
 from ._scan import Scan, scan
 from ._umbrellas import reweight_umbrellas
 

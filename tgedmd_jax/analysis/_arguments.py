@@ -1,7 +1,6 @@
 """Checks that the analyses share."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._fit.model import Model, problem_on, require_model
 from .._generator.problem import Problem
 from .._samples.samples import Samples, require_samples, without_drift
 from .._tensor.arrays import is_traced
-from .._util.checks import real_array, whole_number
+from .._util.checks import whole_number
 
 
 def validate_problem(model: Model, samples: Samples, *, symmetric: bool = False) -> Problem:
@@ -48,11 +47,3 @@ def require_decay(model: Model, n: int) -> None:
             "process never decays. Refit it with more truncation or more samples, or with "
             "`reversible=True` if the system is reversible."
         )
-
-
-def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
-    array = real_array(name, value)
-    if array.ndim != 0 or not low < array < high:
-        bounds = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        raise ValueError(f"`{name}` is {value!r}. Pass one finite number {bounds}.")
-    return float(array)

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.traced import TracedBasis
-from .._fit.diagnostics import emit_warnings
 from .._fit.model import Model, combined_cores
 from .._generator.contraction import Cores, values
 from .._generator.problem import Problem
+from .._preprocess.reweighting.reweight import fit_density_ratio
 from .._samples.batches import default_batch_size, fitted_batch_size
+from .._samples.clock import Clock, Pairs, lagged_pairs, read_clock
 from .._samples.columns import gather_rows
 from .._samples.samples import Samples, has_unbiased_weights, weight_column
 from .._tensor.arrays import epsilon, pad_to, threads_for, working_dtype
@@ -23,12 +24,11 @@ from .._tensor.compilation import compiled
 from .._tensor.whitening import regression_floor, whitening
 from .._util.checks import explain_linalg_errors
 from .._util.text import table
+from .._util.warning import emit_warnings
 from ._arguments import eigenfunction_count, require_decay, validate_problem
-from ._clock import Clock, Pairs, lagged_pairs, read_clock
 from ._drift import drift_diagnostics
 from ._intervals import Intervals
 from ._resolution import split_estimate
-from ._reweighting import fit_density_ratio
 
 _SHORTEST = 0.5  # In lags. A shorter process has all but decayed between the frames of a pair.
 _POOR_FIT = 1.5

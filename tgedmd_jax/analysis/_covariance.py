@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from .._fit.diagnostics import emit_warnings
+from .._samples.clock import read_clock
 from .._samples.samples import Samples
 from .._tensor.arrays import is_traced, threads_for
 from .._util.checks import explain_linalg_errors, require_memory
-from ._clock import read_clock
+from .._util.warning import emit_warnings
 from ._covariance_field import fit_covariance_field
 from ._increments import FEWEST_INCREMENTS, read_increments, spacing_diagnostics
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._preprocess.features import Periods, embed_periodic, slow_directions
 from .._tensor.arrays import working_dtype
 from .._tensor.compilation import compiled
 from .._tensor.whitening import regress
-from ._features import Periods, embed_periodic, slow_directions
 from ._increments import Increments
 
 _WIDTH = 32

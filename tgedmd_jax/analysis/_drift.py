@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+from .._preprocess.features import embed_periodic, slow_directions
+from .._preprocess.replicates import weights_vary
 from .._samples.columns import gather_rows, offsets
 from .._samples.samples import Samples, require_samples, weight_column
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
-from ._features import embed_periodic, slow_directions
-from ._replicates import weights_vary
 
 _FALSE_ALARMS = 1e-3
 _FEWEST_RUNS = 8

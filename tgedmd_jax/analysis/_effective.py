@@ -11,7 +11,6 @@ from jaxtyping import Float
 from .._basis.basis import TensorBasis
 from .._basis.traced import Points, TracedBasis
 from .._execution.stream import Pass
-from .._fit.diagnostics import emit_warnings
 from .._fit.model import Model, combined_cores, evaluate
 from .._generator.contraction import Cores, derivatives, values
 from .._generator.dirichlet import half_flux
@@ -23,6 +22,7 @@ from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.whitening import regress
 from .._util.checks import explain_linalg_errors
+from .._util.warning import emit_warnings
 from ._arguments import validate_problem, with_fields
 from ._rows import map_trajectories
 

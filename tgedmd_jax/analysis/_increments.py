@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._preprocess.features import Rows, wrap_differences
+from .._samples.clock import Clock
 from .._samples.columns import gather_rows
 from .._samples.samples import Samples, weight_column
-from ._clock import Clock
-from ._features import Rows, wrap_differences
 
 N_BLOCKS = 50
 FEWEST_INCREMENTS = 2 * N_BLOCKS

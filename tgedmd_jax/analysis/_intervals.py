@@ -10,7 +10,6 @@ import scipy
 from jaxtyping import Float, Inexact
 
 from .._basis.traced import TracedBasis
-from .._fit.diagnostics import emit_warnings
 from .._fit.model import Model, combined_cores
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density
@@ -22,9 +21,10 @@ from .._samples.samples import Samples, sample_columns, shared_dynamics, weight_
 from .._tensor.arrays import threads_for
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
-from .._util.checks import explain_linalg_errors
+from .._util.checks import explain_linalg_errors, number_between
 from .._util.text import table
-from ._arguments import eigenfunction_count, number_between, require_decay, validate_problem
+from .._util.warning import emit_warnings
+from ._arguments import eigenfunction_count, require_decay, validate_problem
 from ._blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
 from ._rows import pieces
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._fit.diagnostics import emit_warnings
 from .._fit.model import Model, evaluate
 from .._samples.samples import Samples
 from .._tensor.arrays import to_host
 from .._util.checks import explain_linalg_errors
+from .._util.warning import emit_warnings
 from ._arguments import validate_problem
 from ._rows import map_trajectories, pieces, values_on
 from ._sets import level_function

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._fit.diagnostics import emit_warnings
 from .._fit.model import Model, evaluate
 from .._samples.samples import Samples
 from .._tensor.arrays import threads_for, to_host
 from .._tensor.whitening import cholesky_whitening, regression_floor
-from .._util.checks import explain_linalg_errors, whole_number
+from .._util.checks import explain_linalg_errors, number_between, whole_number
 from .._util.text import table
-from ._arguments import eigenfunction_count, number_between, require_decay, validate_problem
+from .._util.warning import emit_warnings
+from ._arguments import eigenfunction_count, require_decay, validate_problem
 from ._intervals import Intervals
 from ._resolution import resolve_rates, split_estimate, unless_open
 from ._rows import map_trajectories, pieces

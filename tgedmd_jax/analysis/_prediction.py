@@ -9,7 +9,6 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._fit.diagnostics import emit_warnings
 from .._fit.model import Model, combined_cores, evaluate
 from .._generator.contraction import value_width, values
 from .._generator.problem import Problem
@@ -21,6 +20,7 @@ from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.whitening import regress
 from .._util.checks import explain_linalg_errors, finite_array, real_array
+from .._util.warning import emit_warnings
 from ._arguments import require_decay, validate_problem
 from ._rows import map_trajectories, of_one_state, pieces, values_on
 from ._subspace import slow_subspace

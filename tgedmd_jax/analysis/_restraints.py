@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._preprocess.features import Periods, wrap_differences
 from .._samples.columns import Column, column_like, gather_rows, require_finite, state_column
 from .._samples.labels import coordinate_periods
 from .._samples.samples import Samples
-from .._util.checks import real_array, whole_number
-from ._arguments import number_between
-from ._features import Periods, wrap_differences
+from .._util.checks import number_between, real_array, whole_number
 
 
 class Restraints(NamedTuple):

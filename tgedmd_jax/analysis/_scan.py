@@ -14,7 +14,7 @@ from .._basis.basis import TensorBasis
 from .._execution.devices import Devices
 from .._execution.progress import Progress
 from .._execution.stream import HostStream
-from .._fit.diagnostics import basis_diagnostics, emit_warnings, model_diagnostics
+from .._fit.diagnostics import basis_diagnostics, model_diagnostics
 from .._fit.fit import describe, tgedmd, validate_inputs
 from .._fit.model import Model, as_real, combined_cores, slowest
 from .._generator.problem import Problem
@@ -25,6 +25,7 @@ from .._solvers.validation import Forms, cross_validate, sample_forms
 from .._tensor.arrays import epsilon, is_traced
 from .._util.checks import DegenerateError, explain_linalg_errors, whole_number
 from .._util.text import table
+from .._util.warning import emit_warnings
 
 _TIE = 0.01  # Scores this close, in log t, go to the lower rank.
 _UNCONFIRMED = 2.0

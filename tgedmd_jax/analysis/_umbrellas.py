@@ -7,15 +7,15 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from .._fit.diagnostics import emit_warnings
+from .._preprocess.features import embed_periodic
+from .._preprocess.replicates import N_REPLICATES, require_unweighted
 from .._samples.columns import gather_rows
 from .._samples.samples import Samples, weight_column, with_weights
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
+from .._util.warning import emit_warnings
 from ._blocks import FEWEST_BLOCKS, block_count, independent_count
-from ._features import embed_periodic
 from ._mbar import Solution, solve_mbar, window_shares
-from ._replicates import N_REPLICATES, require_unweighted
 from ._restraints import Restraints, read_restraints
 
 _CHUNK_ENTRIES = 2**19

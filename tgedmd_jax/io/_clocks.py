@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..analysis._clock import read_clock
+from .._samples.clock import read_clock
 from ._sources import Source
 from ._table import Table, clock_columns
 

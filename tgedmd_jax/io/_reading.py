@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.diagnostics import emit_warnings
 from .._samples.samples import Samples, with_weights
 from .._samples.values import check_values
 from .._samples.weights import scaled_weights
+from .._util.warning import emit_warnings
 from ..analysis import estimate_covariance, reweight, reweight_umbrellas
 from ..analysis._drift import drift_diagnostics
 from ._bias import warn_of_unused_biases

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from .._preprocess.features import wrap_differences
 from .._samples.samples import Samples
-from ..analysis._features import wrap_differences
 from ._dialect import is_number
 from ._encoding import read_lines
 from ._header import is_remark

@@ -6,9 +6,8 @@ import numpy as np
 
 from .._fit.fit import describe
 from .._fit.model import Model
-from .._util.checks import whole_number
+from .._util.checks import number_between, whole_number
 from ..analysis import Intervals, Scan
-from ..analysis._arguments import number_between
 from ._axes import Axes, axes, count_along_x, legend, name_axes, require
 
 _UNRESOLVED = "not resolved: lower bound"

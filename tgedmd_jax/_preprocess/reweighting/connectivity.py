@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._clock import Pairs
+from ..._samples.clock import Pairs
 
 _LEVELS = 256
 _FEW_ENDS, _FEW_FRAMES = 0.02, 0.1  # Smaller shares than these are tails, and not states.

@@ -7,17 +7,17 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from .._fit.diagnostics import emit_warnings
-from .._samples.columns import Column, gather_rows
-from .._samples.samples import Samples, has_unbiased_weights, weight_column, with_weights
-from .._tensor.arrays import threads_for
-from .._util.checks import explain_linalg_errors
-from ._balance import Balance, Chunks, Vector, choose_terms
-from ._clock import Clock, Pairs, lagged_pairs, read_clock
-from ._connectivity import connectivity_diagnostics
-from ._features import Rows, term_values
-from ._replicates import N_REPLICATES, deal_rows, require_unweighted
-from ._slow_variables import AGE, SlowVariables, find_slow_variables
+from ..._samples.clock import Clock, Pairs, lagged_pairs, read_clock
+from ..._samples.columns import Column, gather_rows
+from ..._samples.samples import Samples, has_unbiased_weights, weight_column, with_weights
+from ..._tensor.arrays import threads_for
+from ..._util.checks import explain_linalg_errors
+from ..._util.warning import emit_warnings
+from ..features import Rows, term_values
+from ..replicates import N_REPLICATES, deal_rows, require_unweighted
+from .balance import Balance, Chunks, Vector, choose_terms
+from .connectivity import connectivity_diagnostics
+from .slow_variables import AGE, SlowVariables, find_slow_variables
 
 _FEWEST_PAIRS, _FEWEST_SPANS = 20, 1000
 _MOST_PAIRS = 2**15  # For the choice of features. Their coefficients come from all pairs.

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._samples.columns import Column, gather_rows, offsets
-from .._util.checks import whole_number
-from ._arguments import number_between
-from ._rounded_times import unrounded_steps
+from .._util.checks import number_between, whole_number
+from .columns import Column, gather_rows, offsets
+from .rounded_times import unrounded_steps
 
 _SAME = 0.02  # Steps that differ by a smaller share than this are the same spacing.
 _RARE = 0.01  # A spacing with a smaller share of the steps has no say.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._tensor.whitening import whitening
-from ._features import Periods, Rows, embed_periodic, slow_directions
+from ..._tensor.whitening import whitening
+from ..features import Periods, Rows, embed_periodic, slow_directions
 
 AGE = 1  # The place of the one variable that is not slow.
 _MOST_MULTIPLIED = 12

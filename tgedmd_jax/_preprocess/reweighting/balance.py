@@ -15,8 +15,8 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ._features import Periods, Rows, Term, splines_over, term_values
-from ._slow_variables import AGE
+from ..features import Periods, Rows, Term, splines_over, term_values
+from .slow_variables import AGE
 
 Vector = Float[np.ndarray, "k"]
 Chunks = Callable[[], Iterable[tuple[Rows, Rows]]]  # The features of first and second frames.

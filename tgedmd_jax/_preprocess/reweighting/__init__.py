@@ -1,0 +1,1 @@
+"""Koopman reweighting, which brings short unbiased runs to equilibrium."""
