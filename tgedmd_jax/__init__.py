@@ -13,6 +13,7 @@ from ._basis.families import (
     Monomials,
     PeriodicGaussians,
     RandomFourier,
+    SoftBins,
 )
 from ._fit.fit import fit
 from ._fit.model import Model
@@ -46,6 +47,7 @@ __all__ = [
     "ProductSpace",
     "RandomFourier",
     "Samples",
+    "SoftBins",
     "Solver",
     "Subspace",
     "Sweeps",

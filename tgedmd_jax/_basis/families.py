@@ -43,6 +43,22 @@ def _with_constant(values: jax.Array, constant: bool) -> jax.Array:
     return jnp.pad(values, (1, 0), constant_values=1) if constant else values
 
 
+def _places_and_log_widths(name: str, places: Any, widths: Any) -> tuple[jax.Array, jax.Array]:
+    places, widths = finite_array(name, places), _positive_array("widths", widths)
+    places = places.reshape(1) if places.ndim == 0 else places
+    if places.ndim != 1 or places.size == 0 or widths.shape not in ((), (1,), places.shape):
+        raise ValueError(
+            f"`{name}` has shape {places.shape} and `widths` has shape {widths.shape}. "
+            f"Pass a vector of {name}, and one width for all or one for each."
+        )
+    xp = namespace(widths)
+    return jax.device_put(places), jax.device_put(xp.broadcast_to(xp.log(widths), places.shape))
+
+
+def _widths(log_widths: Float[jax.Array, "n"]) -> Float[jax.Array, "n"]:
+    return jnp.exp(jnp.clip(log_widths, -_LOG_WIDTH_LIMIT, _LOG_WIDTH_LIMIT))
+
+
 class Bumps(Family):
     """Functions with a centre and a width each. The widths are stored as logarithms."""
 
@@ -51,22 +67,13 @@ class Bumps(Family):
     constant: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __init__(self, centers: Any, widths: Any, *, constant: bool = False) -> None:
-        centers, widths = finite_array("centers", centers), _positive_array("widths", widths)
-        centers = centers.reshape(1) if centers.ndim == 0 else centers
-        if centers.ndim != 1 or centers.size == 0 or widths.shape not in ((), (1,), centers.shape):
-            raise ValueError(
-                f"`centers` has shape {centers.shape} and `widths` has shape {widths.shape}. "
-                "Pass a vector of centres, and one width for all or one for each."
-            )
-        xp = namespace(widths)
-        self.centers = jax.device_put(centers)
-        self.log_widths = jax.device_put(xp.broadcast_to(xp.log(widths), centers.shape))
+        self.centers, self.log_widths = _places_and_log_widths("centers", centers, widths)
         self.constant = bool(constant)
 
     @property
     def widths(self) -> Float[jax.Array, "n"]:
         """The widths, of shape `(n,)`."""
-        return jnp.exp(jnp.clip(self.log_widths, -_LOG_WIDTH_LIMIT, _LOG_WIDTH_LIMIT))
+        return _widths(self.log_widths)
 
     def _profile(self, distances: jax.Array) -> jax.Array:
         return _with_constant(jnp.exp(-0.5 * (distances / self.widths) ** 2), self.constant)
@@ -118,6 +125,43 @@ class PeriodicGaussians(Bumps):
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[jax.Array, "n"]:
         return self._profile(jnp.sin((self._scalar(t) - self.centers) / 2))
+
+
+class SoftBins(Family):
+    """The smoothed indicator functions of the n + 1 intervals that n edges cut the line into.
+
+    The step at the edge c is (1 + tanh((t − c)/w))/2, and a bin is the difference of two steps. The
+    bins sum to one and are flat beyond the outer edges, so their combinations can be constant on a
+    metastable state. These are the local functions of `autofit`.
+
+    Args:
+        edges: `(n,)`, in ascending order.
+        widths: the width w of the steps, one for all or `(n,)`. About half the distance between
+            two edges suits smooth functions.
+
+    Attributes:
+        edges: `(n,)`, trainable by `tg.learn`.
+        log_widths: `(n,)`, the logarithms of the widths, also trainable.
+
+    Example:
+        >>> np.round(np.asarray(tg.SoftBins([-1.0, 1.0], 0.1)(1.0)), 3)
+        array([0. , 0.5, 0.5])
+    """
+
+    edges: Float[jax.Array, "n"]
+    log_widths: Float[jax.Array, "n"]
+
+    def __init__(self, edges: Any, widths: Any) -> None:
+        self.edges, self.log_widths = _places_and_log_widths("edges", edges, widths)
+
+    @property
+    def widths(self) -> Float[jax.Array, "n"]:
+        """The widths, of shape `(n,)`."""
+        return _widths(self.log_widths)
+
+    def __call__(self, t: Float[ArrayLike, ""]) -> Float[jax.Array, "n+1"]:
+        steps = jnp.tanh((self._scalar(t) - self.edges) / self.widths)
+        return (_with_constant(steps, True) - jnp.pad(steps, (0, 1), constant_values=-1)) / 2
 
 
 class Fourier(Family):

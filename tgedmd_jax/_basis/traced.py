@@ -25,12 +25,18 @@ _USE_JAX = "Write it with `jax.numpy`, for one state"
 
 
 class Points(NamedTuple):
-    """A batch as the modes see it: only the D variables that they read, in order of first use."""
+    """A batch as the modes see it: only the D variables that they read, in order of first use.
+
+    For pairs of frames, the increment Δf = f(later) − f(y) takes the place of the gradient. It is
+    one channel, and `covariance` is the (b, 1) factor with which ½·a·Δf² is the row's stiffness.
+    Plain EDMD is marked by a `drift`, which is then the increment of y times that factor.
+    """
 
     y: Float[jax.Array, "b D"]
     weights: Float[jax.Array, "b"]
     covariance: Float[jax.Array, "b D *D"]  # Only the diagonal, if that is all of it.
     drift: Float[jax.Array, "b D"] | None
+    later: Float[jax.Array, "b D"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +61,12 @@ def mode_values(mode: TracedMode, y: Float[jax.Array, "b D"]) -> Float[jax.Array
 
 @compiled()
 def mode_jet(mode: TracedMode, points: Points) -> Float[jax.Array, "b rows n"]:
-    """ψ_k, its q first derivatives, and Lψ_k if the points have a drift."""
+    """ψ_k, its q first derivatives or its increment, and Lψ_k if the points have a drift."""
+    if points.later is not None:
+        psi = mode_values(mode, points.y)
+        change = mode_values(mode, points.later) - psi
+        image = [] if points.drift is None else [points.covariance * change]
+        return jnp.stack([psi, change, *image], axis=1)
 
     def at(point: Points) -> jax.Array:
         t = point.y[mode.columns]
@@ -86,6 +97,12 @@ def _variables(
 def _points(
     descriptor: ConvertedFunction | None, used: tuple[int, ...], dynamics: Dynamics, batch: Batch
 ) -> Points:
+    if dynamics.lag is not None:
+        y, later = (_variables(descriptor, used, x) for x in (batch.x, batch.later))
+        factor = jnp.asarray(batch.pair_shares)[:, None] / dynamics.lag.time
+        drift = None if dynamics.lag.reversible else factor * (later - y)
+        return Points(y, batch.weights, factor, drift, later)
+
     def at(row: Batch) -> Points:
         y, noise, drift = dynamics.at(row, descriptor)
         noise = noise if used == tuple(range(len(y))) else noise.of(np.array(used))

@@ -55,7 +55,7 @@ class Pass:
     width: int  # About how many numbers a sample takes in the kernel. Caches need it unchanged.
     merge: Merge = operator.add
     start: Any = None  # The total of no samples, where that is not a part of all zeros.
-    dynamics: bool = False  # Whether batches carry their noise and drift.
+    dynamics: bool = False  # Whether batches carry their noise and drift, or their later frames.
     cache_width: int = 0  # The numbers a sample takes in the new cache, or 0 to keep none.
     saved_width: int = 0  # The numbers a sample takes in the kernel's results named `SAVED`.
     precompiled: bool = True  # Whether the kernel has several stages, to be compiled side by side.

@@ -44,7 +44,7 @@ def basis_diagnostics(basis: TensorBasis, problem: Problem) -> Iterator[str]:
                     "and look like degrees. Convert angles, and their noise, to radians."
                 )
                 break
-    for k, mode in enumerate(() if problem.reversible else basis.modes):
+    for k, mode in enumerate(basis.modes if problem.samples.has_drift else ()):
         linear = isinstance(mode, BSplines) and mode.degree == 1
         if linear or getattr(mode, "activation", None) is jax.nn.relu:
             yield (
@@ -74,9 +74,10 @@ def model_diagnostics(model: Model, effective_size: float) -> Iterator[str]:
     decaying = rates[1:][rates[1:] > rounding]
     margin = max(rounding, NEAR_ZERO * (decaying[0] if decaying.size else 0))
     if rates[0] < -margin or (rank > 1 and rates[1] < -rounding):
+        check = "the sign of `drift`" if model.lag is None else "that the runs are in equilibrium"
         yield (
             f"An eigenvalue has a clearly positive real part, {-rates[0]:.3g}, which no generator "
-            "has. Check the sign of `drift`, truncate more, add samples, or pass `reversible=True` "
+            f"has. Check {check}, truncate more, add samples, or pass `reversible=True` "
             "if the system is reversible."
         )
     elif rank > 1 and rates[0] > margin:

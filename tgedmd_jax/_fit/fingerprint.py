@@ -77,7 +77,8 @@ def open_checkpoint(
 def _outline(problem: Problem) -> str:
     basis = problem.basis
     facts = (basis.dim, basis.sizes, basis.used, basis.reads, problem.reversible, problem.diagonal)
-    return f"{facts} {working_dtype()}"
+    lag = "" if problem.lag_time is None else f" lag {float(problem.lag_time):.4g}"
+    return f"{facts} {working_dtype()}{lag}"
 
 
 @compiled()

@@ -16,10 +16,11 @@ from .._execution.progress import Progress
 from .._execution.stream import HostStream, TracedStream
 from .._generator.galerkin import project, spectrum
 from .._generator.problem import Problem
-from .._samples.samples import Samples, require_samples, without_drift
+from .._preprocess.pairing import paired_samples
+from .._samples.samples import Samples, lag_in_rows, require_samples, time_unit, without_drift
 from .._solvers.automatic import Automatic
 from .._solvers.base import Solver, choose_subspace
-from .._tensor.arrays import full_precision, is_traced, threads_for
+from .._tensor.arrays import full_precision, is_traced, lapack, namespace, threads_for
 from .._tensor.train import TensorTrain, combine_core
 from .._tensor.whitening import cholesky_whitening
 from .._util.checks import explain_linalg_errors, whole_number
@@ -34,6 +35,7 @@ def fit(
     samples: Samples,
     solver: Solver | None = None,
     *,
+    lag: int | None = None,
     reversible: bool | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
@@ -46,14 +48,23 @@ def fit(
     orthonormal over the samples. The Galerkin matrix is then M̂ = ⟨η, Lη⟩ for the general estimator,
     or M̂ = −½⟨∇η, a∇η⟩ for the reversible one. If you have no basis, use `autofit`.
 
+    With a `lag` τ it is tensor-based EDMD (Nüske, Gelß, Klus and Clementi, 2021), which needs no
+    noise. The Galerkin matrix is −⟨Δη, Δη⟩/2τ, where Δη = η(X_τ) − η(X_0) and the means run over
+    both ends of all pairs of frames. Its eigenvalue μ gives κ = log(1 + τμ)/τ. Timescales are in
+    the unit of `samples.times`, or else in rows.
+
     Args:
         basis: the modes whose products span the functions.
         samples: states from the equilibrium, or weighted to it, with the SDE's noise there.
         solver: picks the subspace. By default a global SVD whose last rank is cross-validated, or
             `Sweeps` where the basis is too large for that. With `GlobalSVD(ranks=...)` the whole
             call works under `jit`, `grad`, `jvp` and `vmap`.
+        lag: selects the time-lagged estimator, with pairs this many rows apart. Pairs follow
+            `samples.times` and never span two trajectories. The runs must be unbiased, but may
+            have weights from `reweight`.
         reversible: True uses the Dirichlet form and ignores any drift. By default the general
-            estimator is used if the samples have a drift.
+            estimator is used if the samples have a drift. With a `lag` the default is True, and
+            False gives plain EDMD, ⟨η, Δη⟩/τ over the first frames, with complex eigenvalues.
         batch_size: samples at a time. It changes speed and memory, and not the result.
         progress: show a bar. By default one appears after 2 s, in a terminal or a notebook.
         mesh: devices to share the samples among. If it spans processes, each passes its own.
@@ -75,10 +86,10 @@ def fit(
         >>> print(model.timescales.round(3))
         [1.  0.5]
     """
-    traced, samples = validate_inputs(basis, samples, reversible)
+    devices = Devices.of(mesh)
+    traced, samples = validate_inputs(basis, samples, reversible, lag, devices)
     solver = validate_solver(solver, checkpoint)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    devices = Devices.of(mesh)
     if is_traced(traced, samples):
         if checkpoint is not None or devices.distributed:
             raise ValueError(
@@ -110,7 +121,12 @@ def tgedmd(basis: Any, problem: Problem, solver: Solver) -> tuple[Model, tuple[s
         white = cholesky_whitening(moments.mass)
         matrix = white.T @ moments.stiffness @ white
         matrix = (matrix + matrix.T) / 2 if problem.reversible else matrix
-        eigenvalues, eigenvectors = spectrum(matrix, moments.probe @ white, problem.reversible)
+        eigenvalues, eigenvectors = spectrum(
+            matrix, moments.probe @ white, problem.reversible, problem.lag_time
+        )
+        if problem.lag_time is not None:  # The generator is the logarithm of the Koopman matrix.
+            inverse = eigenvectors.T if problem.reversible else lapack(matrix).inv(eigenvectors)
+            matrix = namespace(matrix).real(eigenvectors * eigenvalues[None] @ inverse)
         cores = [*subspace.cores[:-1], combine_core(subspace.cores[-1], white)]
     model = Model(
         basis=basis,
@@ -123,6 +139,8 @@ def tgedmd(basis: Any, problem: Problem, solver: Solver) -> tuple[Model, tuple[s
         reversible=problem.reversible,
         dim=problem.basis.dim,
         n_samples=problem.stream.n_samples,
+        lag=lag_in_rows(problem.samples),
+        unit=None if problem.lag_time is None else time_unit(problem.samples),
     )
     return model, subspace.diagnostics
 
@@ -142,13 +160,22 @@ def _traced_fit(
 
 
 def validate_inputs(
-    basis: TensorBasis, samples: Samples, reversible: bool | None
+    basis: TensorBasis,
+    samples: Samples,
+    reversible: bool | None,
+    lag: int | None = None,
+    devices: Devices | None = None,
 ) -> tuple[TracedBasis, Samples]:
-    """The basis traced for the samples, and the samples with a drift only if it is to be used."""
+    """The basis traced for the samples, and the samples with only what the estimator uses."""
     require_samples(samples)
     if reversible not in (None, True, False):
         raise TypeError(f"`reversible` is {reversible!r}. Pass True, False or None.")
-    if reversible is not None and not reversible and not samples.has_drift:
+    if lag is None and not samples.has_noise:
+        raise ValueError(
+            "`samples` has no noise, which the generator needs. Pass `sigma` or `covariance` to "
+            "`Samples`; or, for unbiased trajectories, pass `lag` for the time-lagged estimator."
+        )
+    if lag is None and reversible is not None and not reversible and not samples.has_drift:
         raise ValueError(
             "`reversible=False` asks for the general estimator, which needs the drift. Pass "
             "`drift` to `Samples`."
@@ -160,6 +187,9 @@ def validate_inputs(
             f"`x` has {m} samples of {d} coordinates, so it looks transposed. Pass `x.T`, with a "
             "row for each sample, or only the columns that the modes read."
         )
+    if lag is not None:
+        with (devices or Devices()).together():
+            samples = paired_samples(samples, lag, reversible is None or reversible)
     return trace_basis(basis, d), without_drift(samples) if reversible else samples
 
 

@@ -14,10 +14,11 @@ from .._execution.stream import HostStream, TracedStream
 from .._generator.contraction import Cores, value_width, values
 from .._generator.galerkin import galerkin_spectrum, project
 from .._generator.problem import Problem
+from .._preprocess.pairing import paired_samples
 from .._samples.batches import Columns, map_rows
 from .._samples.columns import is_trajectory_list, offsets, require_finite, state_column
 from .._samples.ito import Batch
-from .._samples.samples import Samples, require_samples, without_drift
+from .._samples.samples import Samples, require_noise, require_samples, without_drift
 from .._solvers.base import Report
 from .._tensor.arrays import Array, full_precision, is_traced, namespace, to_host, working_dtype
 from .._tensor.blocks import padded_cores
@@ -31,15 +32,19 @@ class Model(eqx.Module):
     Attributes:
         basis: the basis that was fitted.
         train: the cores of η. The weighted mean of ηηᵀ over the samples is the identity.
-        matrix: M̂ = ⟨η, Lη⟩, the paper's reduced generator.
-        eigenvalues: κ by descending real part; real if `reversible`, else complex.
+        matrix: M̂ = ⟨η, Lη⟩, the paper's reduced generator. For the time-lagged estimator it is the
+            logarithm of the Koopman matrix, over the lag time τ.
+        eigenvalues: κ by descending real part; real if `reversible`, else complex. The Koopman
+            eigenvalues of the time-lagged estimator are exp(κτ).
         eigenvectors: column i holds the coefficients in η of eigenfunction i.
         singular_values: those of each SVD over √m, the scale of `tol`, discarded ones too.
         report: None, but for `Sweeps`: whether it `converged`, after how many `sweeps`, and its
             `training_timescales` and `held_out_timescales`.
-        reversible: whether the Dirichlet form was used, and not the drift.
+        reversible: whether the estimator was symmetric: the Dirichlet form, or symmetrised pairs.
         dim: the number of coordinates of a state.
         n_samples: the number of samples that were fitted.
+        lag: the lag of the time-lagged estimator, in rows; None for the generator's estimators.
+        unit: the name of the unit of a time-lagged model's timescales; else None.
 
     Example:
         >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
@@ -59,6 +64,8 @@ class Model(eqx.Module):
     reversible: bool = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     n_samples: int = eqx.field(static=True)
+    lag: int | None = eqx.field(static=True, default=None)
+    unit: str | None = eqx.field(static=True, default=None)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -120,7 +127,8 @@ class Model(eqx.Module):
         its own samples' noise.
 
         Args:
-            samples: others from the same equilibrium, with a drift if the model is not reversible.
+            samples: others from the same equilibrium, with what the model's estimator needs: the
+                noise, the drift too, or trajectories to pair at the model's `lag`.
             n: how many, counting the stationary one.
 
         Returns:
@@ -139,7 +147,7 @@ class Model(eqx.Module):
         columns, recombine = as_real(coefficients)
         moments = project(problem, combined_cores(self, columns)).of(recombine)
         try:
-            return jnp.asarray(galerkin_spectrum(moments, self.reversible)[0])
+            return jnp.asarray(galerkin_spectrum(moments, self.reversible, problem.lag_time)[0])
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"The {n} eigenfunctions are linearly dependent on `samples`. Pass more samples, "
@@ -147,8 +155,10 @@ class Model(eqx.Module):
             ) from None
 
     def __repr__(self) -> str:
-        kind = "reversible" if self.reversible else "general"
+        kind = estimator_name(self)
         lines = [f"Model of {self.n_samples:,} samples in {self.dim} dimensions, {kind} estimator"]
+        if self.lag is not None:
+            lines.append(f"  lag          {self.lag} rows; timescales are in {self.unit}")
         values = self.eigenvalues
         ranks = self.ranks if len(self.ranks) <= 12 else f"up to {max(self.ranks)}"
         lines.append(f"  ranks        {ranks}")
@@ -159,6 +169,12 @@ class Model(eqx.Module):
                 numbers = (f"{z:.4g}" if z.imag else f"{z.real:.4g}" for z in row.tolist()[:count])
                 lines.append(f"  {name:<13}{'  '.join(numbers)}")
         return "\n".join(lines)
+
+
+def estimator_name(model: Model) -> str:
+    if model.lag is not None:
+        return "time-lagged"
+    return "reversible" if model.reversible else "general"
 
 
 def slowest(model: Model, n: int) -> Inexact[Array, "r n"]:
@@ -191,16 +207,27 @@ def require_model(model: Any) -> None:
 
 def problem_on(model: Model, samples: Samples) -> Problem:
     """The model's basis and estimator on other samples."""
-    require_samples(samples)
-    _require_dim(model, samples.dim, "samples")
+    require_samples_of(model, samples)
+    if model.lag is not None:
+        return problem_with(model, paired_samples(samples, model.lag, model.reversible))
+    require_noise(samples, "This model's estimator")
     if not (model.reversible or samples.has_drift):
         raise ValueError(
             "`samples` has no drift, which this model's general estimator needs. Pass `drift`."
         )
-    samples = without_drift(samples) if model.reversible else samples
+    return problem_with(model, without_drift(samples) if model.reversible else samples)
+
+
+def problem_with(model: Model, samples: Samples) -> Problem:
+    """The model's basis on these samples as they are, whatever estimator they select."""
     basis = trace_basis(model.basis, model.dim)
     stream = TracedStream if is_traced(basis, samples, model.train) else HostStream
     return Problem(basis, stream(samples))
+
+
+def require_samples_of(model: Model, samples: Samples) -> None:
+    require_samples(samples)
+    _require_dim(model, samples.dim, "samples")
 
 
 def _require_dim(model: Model, dim: int, name: str) -> None:

@@ -1,1 +1,1 @@
-"""The two estimators of the generator, their contraction, and the Galerkin step."""
+"""The three estimators of the generator, their contraction, and the Galerkin step."""

@@ -152,11 +152,39 @@ def generators(
     return state[:, 0], state[:, 1:]
 
 
+@compiled()
+def increment_step(
+    core: Float[jax.Array, "r n s"],
+    value: Float[jax.Array, "b r"],
+    change: Float[jax.Array, "b 1 r"],
+    jet: Float[jax.Array, "b rows n"],
+) -> tuple[Float[jax.Array, "b s"], Float[jax.Array, "b 1 s"]]:
+    """The values and the increments over the lag, one mode further."""
+    first = blocks.value_step(core, value, jet[:, 0])
+    second = blocks.value_step(core, value + change[:, 0], jet[:, 0] + jet[:, 1])
+    return first, (second - first)[:, None]
+
+
+def increments(
+    cores: Cores, jets: Sequence[jax.Array], points: Points
+) -> tuple[Float[Array, "b r"], Float[Array, "b 1 r"]]:
+    """Ψ·U, and its increment over the lag. With a drift, that becomes an estimate of LΨ·U."""
+    value, change = _full_rows(jets[0], 1, 1), _full_rows(jets[0], 0, 1, 1)
+    for core, jet in zip(cores, jets, strict=True):
+        value, change = increment_step(core, value, change, jet)
+    return value, change if points.drift is None else points.covariance[:, None] * change
+
+
 def derivatives(
     basis: TracedBasis, cores: Cores, points: Points, jets: Sequence[jax.Array] | None = None
 ) -> tuple[Float[Array, "b r"], Float[Array, "b c r"]]:
-    """Values, and the generator as one channel if the points have a drift, else the gradient."""
+    """Values, and the generator as one channel if the points have a drift, else the gradient.
+
+    For pairs of frames, the increment takes the gradient's place.
+    """
     jets = jets or jets_of(basis, points)
+    if points.later is not None:
+        return increments(cores, jets, points)
     if points.drift is None:
         return gradients(basis, cores, jets)
     return generators(basis, cores, jets, points.covariance)

@@ -11,10 +11,10 @@ from .._execution.stream import SAVED, HostStream, Pass
 from .._samples.batches import default_batch_size
 from .._samples.ito import Batch, Dynamics
 from .._samples.samples import shared_dynamics
-from .._tensor.arrays import Array, full_precision, namespace, on_cpu
+from .._tensor.arrays import Array, epsilon, full_precision, namespace, on_cpu
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
-from .._tensor.spectral import general_spectrum, sign_probe, symmetric_spectrum
+from .._tensor.spectral import general_spectrum, sign_probe, slowest_first, symmetric_spectrum
 from .._tensor.symmetric import inner, mirror_upper, quadratic_form
 from .._tensor.tiles import CACHED_ENTRIES, sum_over_tiles
 from .._tensor.whitening import cholesky_whitening
@@ -54,8 +54,8 @@ def batch_moments(
     return mass, stiffness, sign_probe(points.y) @ (value * weights)
 
 
-def _is_tiled(basis: TracedBasis, cores: Cores, reversible: bool) -> bool:
-    return reversible and runs_forward(basis, cores)
+def _is_tiled(basis: TracedBasis, cores: Cores, sums_gradients: bool) -> bool:
+    return sums_gradients and runs_forward(basis, cores)
 
 
 def _tile(cores: Cores, channels: int) -> int:
@@ -77,14 +77,14 @@ def _dirichlet_moments(cores: Cores, jets: list[jax.Array], points: Points, read
 def _kernel(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
     basis, dynamics, cores = shared
     points = basis.points(dynamics, batch)
-    if _is_tiled(basis, cores, points.drift is None):
+    if _is_tiled(basis, cores, points.drift is None and points.later is None):
         return _dirichlet_moments(cores, jets_of(basis, points), points, basis.reads), None
     return batch_moments(*derivatives(basis, cores, points), points), None
 
 
 def contraction_width(problem: Problem, cores: Cores) -> int:
     """About how many numbers a sample takes in `derivatives`."""
-    few = not problem.reversible and problem.diagonal
+    few = problem.lag_time is not None or (not problem.reversible and problem.diagonal)
     channels = 2 if few else min(len(problem.basis.used), 2 * cores[-1].shape[2]) + 1
     step = max((r + s) * (n + channels) for r, n, s in (core.shape for core in cores))
     stored = sum(core.shape[2] for core in cores) if problem.reversible else 0
@@ -99,7 +99,8 @@ def _pass(problem: Problem, cores: Cores, label: str) -> Pass:
         (basis, shared_dynamics(problem.samples), padded),
         contraction_width(problem, padded),
     )
-    if not (on_host and on_cpu() and _is_tiled(basis, padded, problem.reversible)):
+    sums_gradients = problem.reversible and problem.lag_time is None
+    if not (on_host and on_cpu() and _is_tiled(basis, padded, sums_gradients)):
         saved = 0 if problem.reversible else 2 * cores[-1].shape[2]
         return Pass(label, _kernel, shared, width, dynamics=True, saved_width=saved)
     # Only a tile at a time takes all of the width, so a batch of many tiles can be longer.
@@ -118,13 +119,38 @@ def project(problem: Problem, cores: Cores, label: str = "generator") -> Moments
     )
 
 
+def generator_eigenvalues(ritz_values: Inexact[Array, "*r"], lag_time: Any) -> Inexact[Array, "*r"]:
+    """The eigenvalues κ = log(1 + τμ)/τ that the Ritz values μ of the time-lagged estimator imply.
+
+    A real Koopman eigenvalue 1 + τμ of zero or less belongs to a process that has decayed within
+    the lag. It counts as the least positive number that rounding can tell from zero.
+    """
+    if lag_time is None:
+        return ritz_values
+    xp, change = namespace(ritz_values, lag_time), lag_time * ritz_values
+    if not xp.iscomplexobj(change):
+        return xp.log1p(xp.maximum(change, epsilon() - 1)) / lag_time
+    real, imag = xp.real(change), xp.imag(change)
+    near_one = xp.log1p(xp.maximum(real * (2 + real) + imag**2, -0.5))
+    elsewhere = xp.log(xp.maximum((1 + real) ** 2 + imag**2, epsilon() ** 2))
+    modulus = xp.where(xp.abs(change) < 0.25, near_one, elsewhere) / 2
+    return (modulus + 1j * xp.arctan2(xp.where(imag == 0, 0, imag), 1 + real)) / lag_time
+
+
 @full_precision
 def spectrum(
-    matrix: Inexact[Array, "r r"], probe: Inexact[Array, "r"], reversible: bool
+    matrix: Inexact[Array, "r r"],
+    probe: Inexact[Array, "r"],
+    reversible: bool,
+    lag_time: Any = None,
 ) -> tuple[Inexact[Array, "r"], Inexact[Array, "r r"]]:
     """Eigenvalues, and coefficients of unit norm and fixed sign, for orthonormal functions."""
     xp = namespace(matrix)
     values, vectors = (symmetric_spectrum if reversible else general_spectrum)(matrix)
+    values = generator_eigenvalues(values, lag_time)
+    if lag_time is not None and not reversible:  # The modulus of 1 + τμ decides, not its real part.
+        order = slowest_first(values)
+        values, vectors = values[order], vectors[:, order]
     overlaps = probe @ vectors
     overlaps = xp.where(overlaps == 0, 1, overlaps)
     norms = xp.sqrt((xp.abs(vectors) ** 2).sum(axis=0))
@@ -132,8 +158,10 @@ def spectrum(
 
 
 @full_precision
-def galerkin_spectrum(moments: Moments, reversible: bool) -> tuple[Array, Array]:
+def galerkin_spectrum(
+    moments: Moments, reversible: bool, lag_time: Any = None
+) -> tuple[Array, Array]:
     """The Galerkin eigenvalues, and the coefficients of the eigenfunctions in η."""
     white = cholesky_whitening(moments.mass)
-    values, vectors = spectrum(*moments.of(white)[1:], reversible)
+    values, vectors = spectrum(*moments.of(white)[1:], reversible, lag_time)
     return values, white @ vectors

@@ -26,7 +26,7 @@ from .contraction import jets_of
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The samples have a drift only if the general estimator is to be used."""
+    """The samples select the estimator: by their pairs of frames, or else by having a drift."""
 
     basis: TracedBasis
     stream: Stream
@@ -37,7 +37,14 @@ class Problem:
 
     @property
     def reversible(self) -> bool:
-        return not self.samples.has_drift
+        lag = shared_dynamics(self.samples).lag
+        return not self.samples.has_drift if lag is None else lag.reversible
+
+    @property
+    def lag_time(self) -> Any:
+        """The time τ between the frames of a pair, or None for the generator's estimators."""
+        lag = shared_dynamics(self.samples).lag
+        return None if lag is None else lag.time
 
     @property
     def diagonal(self) -> bool:
@@ -48,6 +55,9 @@ class Problem:
     def points_width(self) -> int:
         """About how many numbers a sample takes on its way to `Points` and the modes' jets."""
         basis = self.basis
+        if self.lag_time is not None:
+            inner = 0 if basis.descriptor is None else basis.descriptor.width
+            return noise_width(self.samples) + inner + 2 * len(basis.used) + 3 * sum(basis.sizes)
         covariance = len(basis.used) ** (1 if self.diagonal else 2)
         jets = sum(n * (len(read) + 2) for n, read in zip(basis.sizes, basis.reads, strict=True))
         return noise_width(self.samples) + basis.descriptor_width + covariance + jets

@@ -100,6 +100,7 @@ def learn(
     batch_size: int | None = None,
     refit_every: int = 10,
     patience: int = 8,
+    lag: int | None = None,
     reversible: bool | None = None,
     progress: bool | None = None,
     mesh: Mesh | None = None,
@@ -124,6 +125,7 @@ def learn(
         batch_size: samples in a step. By default all training samples, up to 16,384.
         refit_every: steps between two fits.
         patience: stop when this many fits have together gained under 0.1% on held-out samples.
+        lag: as for `fit`.
         reversible: as for `fit`.
         progress: as for `fit`.
         mesh: as for `fit`.
@@ -147,7 +149,8 @@ def learn(
     from .descent import Descent
     from .parameters import choose_optimizer, split
 
-    traced, samples = validate_inputs(basis, samples, reversible)
+    devices = Devices.of(mesh)
+    traced, samples = validate_inputs(basis, samples, reversible, lag, devices)
     if is_traced(traced, samples):
         raise TypeError("`learn` cannot be traced. Under `jit`, use `tg.variational_loss`.")
     n_eigen, steps = whole_number("n_eigen", n_eigen, 2), whole_number("steps", steps, 0)
@@ -157,7 +160,7 @@ def learn(
     plan = _Plan(solver or Automatic(n_eigen, _MOST_FUNCTIONS), n_eigen, steps, *rhythm)
     parameters, rest = split(basis, freeze)
     optimizer = choose_optimizer(optimizer, parameters, basis, steps)
-    devices, seed = Devices.of(mesh), seed_from_key(key)
+    seed = seed_from_key(key)
     whole = Problem(traced, HostStream(samples, devices=devices))
     require_one_job(whole, f"{describe(plan.solver)} {plan[1:]} {batch_size} {seed}")
     require_enough(whole, 40, "`learn`")

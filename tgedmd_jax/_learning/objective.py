@@ -1,10 +1,12 @@
 """What `learn` minimises: the quality of a model's slow functions, carried to a moved basis."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._basis.basis import TensorBasis
@@ -17,8 +19,8 @@ from .._generator.dirichlet import dirichlet_form
 from .._generator.galerkin import contraction_width
 from .._generator.problem import Problem
 from .._samples.ito import Batch
-from .._samples.samples import Samples, shared_dynamics
-from .._tensor.arrays import Array, epsilon, full_precision
+from .._samples.samples import Samples, shared_dynamics, without_drift
+from .._tensor.arrays import Array, epsilon, full_precision, namespace, to_host
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.spectral import symmetric_spectrum
@@ -39,10 +41,18 @@ class Reference(NamedTuple):
 @full_precision
 def reference_functions(model: Model, n_eigen: int) -> Reference:
     columns, recombine = as_real(slowest(model, n_eigen))
+    if model.lag is not None and not model.reversible:
+        columns, recombine = _real_span(model, n_eigen), np.eye(n_eigen, dtype=columns.dtype)
     cores = with_least_ranks(combined_cores(model, columns))
     *cores, last = padded_cores(cores)
     cores.append(last[:, :, : len(recombine)])
     return Reference(trace_basis(model.basis, model.dim), cores, recombine)
+
+
+def _real_span(model: Model, n: int) -> Float[Array, "r n"]:
+    """Real functions that span the slowest n. A conjugate pair gives its two parts."""
+    vectors, values = slowest(model, n), to_host(model.eigenvalues)[:n]
+    return namespace(vectors, values).where(values.imag[None] < 0, vectors.imag, vectors.real)
 
 
 @compiled()
@@ -99,13 +109,19 @@ def _residual(products: Any, recombine: jax.Array) -> jax.Array:
 
 def loss_on(problem: Problem, reference: Reference) -> Float[jax.Array, ""]:
     """Two passes over the samples, differentiable in `problem.basis`."""
-    basis, stream = problem.basis, problem.stream
+    basis, stream, recombine = problem.basis, problem.stream, reference.recombine
     width = contraction_width(problem, reference.cores)
     job = Pass("overlap", _overlaps, (basis, reference.basis), width)
     cores = _transport(differentiable_total(stream, job), reference.cores)
-    shared = ((basis, cores), shared_dynamics(problem.samples))
+    dynamics = shared_dynamics(problem.samples)
+    if problem.lag_time is not None and not problem.reversible:
+        # The residual of a pair is mostly its noise, so the real span is judged as if reversible.
+        dynamics = shared_dynamics(without_drift(problem.samples))
+    shared = ((basis, cores), dynamics)
     products = differentiable_total(stream, Pass("loss", _products, shared, width, dynamics=True))
-    return _rayleigh(*products) if problem.reversible else _residual(products, reference.recombine)
+    if problem.samples.has_drift:
+        return _residual(products, recombine)
+    return _rayleigh(*products)
 
 
 @eqx.filter_jit
@@ -114,7 +130,7 @@ def traced_loss(basis: TracedBasis, samples: Samples, reference: Reference) -> F
 
 
 def variational_loss(
-    basis: TensorBasis, model: Model, samples: Samples, n_eigen: int
+    basis: TensorBasis, model: Model, samples: Samples, n_eigen: int, *, lag: int | None = None
 ) -> Float[jax.Array, ""]:
     """The objective of `learn`, differentiable in `basis` and fit for `jit`. Lower is better.
 
@@ -124,13 +140,16 @@ def variational_loss(
     For a reversible model it is the mean of log(λ_i + λ_0) over i ≥ 1, where λ = −κ are the
     Galerkin rates of those functions. No basis has rates below the exact ones. For a general model
     it is the logarithm of the root mean square of ‖Lf − κf‖/‖f‖, which vanishes only for
-    eigenfunctions.
+    eigenfunctions. For a time-lagged model, reversible or not, it is the first of these, with the
+    rates λ = ⟨Δf²⟩/2τ⟨f²⟩ of the increments over the model's lag.
 
     Args:
         basis: the one to judge, with modes of the same sizes as the model's.
         model: fitted on this basis, or on an earlier state of it. No gradient flows into it.
         samples: on which the loss is taken.
         n_eigen: how many eigenfunctions, counting the stationary one.
+        lag: judges the functions by the time-lagged estimator, at this lag in rows. By default the
+            model's own estimator and lag are used.
 
     Returns:
         The loss, a scalar.
@@ -145,6 +164,7 @@ def variational_loss(
         0.347
     """
     require_model(model)
+    model = model if lag is None else dataclasses.replace(model, lag=whole_number("lag", lag, 1))
     samples, traced = problem_on(model, samples).samples, trace_basis(basis, model.dim)
     if traced.sizes != model.train.shape:
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from .._basis.basis import TensorBasis
-from .._basis.families import Bumps
+from .._basis.families import Bumps, SoftBins
 from .._tensor.arrays import working_dtype
 
 RATE = 0.05  # A step moves a parameter by about this share of its natural size.
@@ -39,15 +39,15 @@ def split(basis: TensorBasis, freeze: Callable[[TensorBasis], Any] | None) -> tu
 
 
 def _natural_sizes(parameters: Any, basis: TensorBasis) -> Any:
-    """A centre's is a few widths, a log-width's is 1, and any other array's is its magnitude."""
+    """That of a centre or an edge is a few widths, of a log-width 1, and else the magnitude."""
 
     def is_bumps(node: Any) -> bool:
-        return isinstance(node, Bumps)
+        return isinstance(node, Bumps | SoftBins)
 
     def of(node: Any) -> Any:
         if is_bumps(node):
             sizes = (_CENTRE_PACE * float(np.mean(node.widths)), 1.0)
-            return eqx.tree_at(lambda bumps: (bumps.centers, bumps.log_widths), node, sizes)
+            return jax.tree.unflatten(jax.tree.structure(node), sizes)
         if not eqx.is_inexact_array(node):
             return 0.0
         return float(np.sqrt(np.mean(np.square(node)))) or 0.2

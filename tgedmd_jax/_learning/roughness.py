@@ -41,6 +41,8 @@ def _sums(shared: Any, batch: Batch, _: None) -> Any:
 
 def roughness(problem: Problem, reference: Reference) -> float:
     """By how much the logarithms of the slow rates rise, on average, when the samples are moved."""
+    if problem.lag_time is not None:  # A pair of frames sees a step wherever it lies between them.
+        return 0.0
     problem, shares = problem.symmetric(), np.abs(np.asarray(reference.recombine[:, 1:])) ** 2
     stream, width = problem.host_stream("`learn`"), contraction_width(problem, reference.cores)
     fixed = (reference.basis, shared_dynamics(stream.samples), reference.cores)

@@ -14,12 +14,17 @@ from .ito import Batch
 
 
 class Columns(NamedTuple):
-    """Everything that is given per sample, in the order of `Batch`."""
+    """Everything that is given per sample, in the order of `Batch`.
+
+    `later` consists of views of `x`, so it may be cut into more pieces than the other columns.
+    """
 
     x: Column
     weights: Column | None = None
     noise: Column | None = None
     drift: Column | None = None
+    later: Column | None = None
+    pair_shares: Column | None = None
 
     def mapped(self, function: Callable[[Column], Column]) -> "Columns":
         return Columns(function(self.x), *(column and function(column) for column in self[1:]))
@@ -48,12 +53,13 @@ def host_batches(
     The last is filled up with copies of a row, at weight zero: a row of zeros might be a state at
     which a mode is not defined.
     """
-    starts, dtype = offsets(columns.x), working_dtype()
+    edges, dtype = [offsets(column or ()) for column in columns], working_dtype()
+    starts = edges[0]
 
-    def block(column: Column | None, rows: range) -> Any:
-        if column is None:
+    def block(k: int, rows: range) -> Any:
+        if (column := columns[k]) is None:
             return None
-        array = np.asarray(concatenate(cut(column, starts, rows)), dtype)
+        array = np.asarray(concatenate(cut(column, edges[k], rows)), dtype)
         if len(rows) == size:
             return array
         return np.concatenate([array, np.repeat(array[:1], size - len(rows), axis=0)])
@@ -63,7 +69,7 @@ def host_batches(
         weights = np.zeros(size, dtype)
         given = 1.0 if columns.weights is None else concatenate(cut(columns.weights, starts, rows))
         weights[: len(rows)] = given * scale
-        yield Batch(block(columns.x, rows), weights, *(block(c, rows) for c in columns[2:]))
+        yield Batch(block(0, rows), weights, *(block(k, rows) for k in range(2, len(columns))))
 
 
 def stacked_batches(columns: Columns, size: int, multiple: int = 1) -> Batch:

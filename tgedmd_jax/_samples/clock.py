@@ -95,6 +95,8 @@ def read_clock(x: Column, times: Column | None) -> Clock:
 def _repeated_rows(x: Column, stamps: np.ndarray, trajectory: np.ndarray) -> Int[np.ndarray, "k"]:
     """Rows with the time and the state of the row before, as a restart writes them."""
     rows = 1 + np.flatnonzero((np.diff(stamps) == 0) & (np.diff(trajectory) == 0))
+    if len(rows) == 0:  # The states are not looked at then, so they may be traced.
+        return rows
     return rows[(gather_rows(x, rows) == gather_rows(x, rows - 1)).all(axis=1)]
 
 

@@ -113,12 +113,27 @@ def apply_generator(
 
 
 class Batch(NamedTuple):
-    """Rows of the samples. `noise` and `drift` are there if given per sample, and asked for."""
+    """Rows of the samples. The optional fields are there if they exist and a pass asks for them.
+
+    For the time-lagged estimator, `later` is the frame one lag after `x`, and `pair_shares` is the
+    weight of that pair over the weight of the row. It is zero for a row that begins no pair.
+    """
 
     x: Float[Any, "b d"]  # NumPy's until the batch is on a device.
     weights: Float[Any, "b"]
     noise: Float[Any, "b d w"] | None = None
     drift: Float[jax.Array, "b d"] | None = None
+    later: Float[Any, "b d"] | None = None
+    pair_shares: Float[Any, "b"] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Lag:
+    """The time τ between the frames of a pair, and whether a pair counts in both directions."""
+
+    time: Float[Array, ""]
+    reversible: bool = dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -130,6 +145,7 @@ class Dynamics:
     drift: ConvertedFunction | None
     is_sigma: bool = dataclasses.field(metadata={"static": True})
     pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
+    lag: Lag | None = None  # Only for paired frames, which have no noise and no drift.
 
     def at(
         self, row: Batch, descriptor: ConvertedFunction | None

@@ -16,7 +16,7 @@ from .._tensor.arrays import Array, is_traced
 from .._tensor.compilation import compiled
 from .batches import Columns, map_rows
 from .columns import Column, column_like, concatenate, cut, offsets, require_finite, state_column
-from .ito import Batch, Dynamics
+from .ito import Batch, Dynamics, Lag
 from .labels import coordinate_names, coordinate_periods
 from .noise import read_noise, require_covariance
 from .sparse import Pattern
@@ -34,6 +34,9 @@ class _Records(NamedTuple):
 class Samples(eqx.Module):
     """Points drawn from the stationary distribution of dX = b dt + σ dW, with b and σ there.
 
+    The generator's estimators need the noise σ. Without it, the samples must be trajectories in the
+    order of time, and serve the time-lagged estimator: see `lag` of `fit` and `autofit`.
+
     Per-sample arguments are lists where `x` is a list. Arrays may be NumPy's, JAX's or pandas'.
     They are not copied, so a memory-mapped file stays on disk; do not change them later.
     `len(samples)` counts all samples, and `samples[a:b:c]` is a slice through all trajectories,
@@ -43,7 +46,7 @@ class Samples(eqx.Module):
         x: (m, d) with a row for each sample, (m,) for d = 1, or a list of such trajectories.
         sigma: σ, as a scalar, a diagonal (d,), a matrix (d, w), an array (m, d, w), or a callable
             of one state that returns one of the first three.
-        covariance: a = σσᵀ in the same forms. It may be singular. Pass exactly one of the two.
+        covariance: a = σσᵀ in the same forms. It may be singular. Pass at most one of the two.
         drift: b, as (m, d) or a callable of one state. Without it the SDE is taken as reversible.
         weights: importance weights (m,), known up to a constant.
         log_weights: their logarithms, in place of `weights`.
@@ -72,6 +75,8 @@ class Samples(eqx.Module):
     periods: tuple[float | None, ...] = eqx.field(static=True)
     _features: Any = eqx.field(static=True)  # What a molecule's coordinates are, or None.
     _unbiased: bool = eqx.field(static=True)
+    _lag_rows: int | None = eqx.field(static=True)  # Not in `Lag`, so that lags share programs.
+    _time_unit: str | None = eqx.field(static=True)  # Of `times`, where a file names it.
     _log_scale: np.ndarray  # What was taken off the log-weights: processes must agree on a scale.
 
     def __init__(
@@ -92,13 +97,14 @@ class Samples(eqx.Module):
         if offsets(states)[-1] == 0 or dim == 0:
             raise ValueError("`x` is empty: it has no samples. Pass an array of shape (m, d).")
         require_finite("x", states)
-        if (sigma is None) == (covariance is None):
+        n_given = (sigma is not None) + (covariance is not None)
+        if n_given == 2 or (n_given == 0 and drift is not None):
             raise ValueError(
                 "Pass exactly one of `sigma` and `covariance`: σ or a = σσᵀ of dX = b dt + σ dW."
             )
         is_sigma = covariance is None
         name, given = ("sigma", sigma) if is_sigma else ("covariance", covariance)
-        noise, noise_rows = read_noise(name, given, states)
+        noise, noise_rows = read_noise(name, given, states) if n_given else (None, None)
         if isinstance(noise, ConvertedFunction) and not is_sigma and not is_traced(noise, states):
             entries = max(dim, int(np.prod(noise.shape)))
             require_covariance(states, entries, lambda x: _evaluated(noise, x, entries))
@@ -124,7 +130,7 @@ class Samples(eqx.Module):
         self._records = _Records(None if times is None else column_like("times", times, states, ()))
         require_finite("times", self._records.times or ())
         self.names, self.periods = coordinate_names(names, dim), coordinate_periods(periodic, dim)
-        self._features, self._unbiased = None, False
+        self._features, self._unbiased, self._lag_rows, self._time_unit = None, False, None, None
 
     def __len__(self) -> int:
         return sum(self.lengths)
@@ -146,6 +152,11 @@ class Samples(eqx.Module):
     def dim(self) -> int:
         """The number of coordinates, d."""
         return self._columns.x[0].shape[1]
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the noise is known, which the generator's estimators need."""
+        return self._columns.noise is not None or self._dynamics.noise is not None
 
     @property
     def has_drift(self) -> bool:
@@ -192,7 +203,7 @@ class Samples(eqx.Module):
 
         Returns:
             Samples in D dimensions with the same weights and times. Each keeps its D × D
-            covariance.
+            covariance, if the noise is known.
 
         Example:
             >>> samples = tg.Samples(np.array([[3.0, 4.0], [0.0, 2.0]]), sigma=1.0)
@@ -200,18 +211,21 @@ class Samples(eqx.Module):
             array([5., 2.])
         """
         descriptor = trace_descriptor(xi, self.dim, "xi")
-        width = descriptor_width(descriptor, self.dim) + noise_width(self)
-        y, covariance, drift = map_rows(
-            _projected, (descriptor, self._dynamics), self._columns, width
-        )
-        x = self._columns.x
+        x, covariance, drift = self._columns.x, None, None
+        if self.has_noise:
+            width = descriptor_width(descriptor, self.dim) + noise_width(self)
+            shared = (descriptor, self._dynamics)
+            y, covariance, drift = map_rows(_projected, shared, self._columns, width)
+        else:
+            y = map_rows(_apply, descriptor, Columns(x), self.dim + descriptor.width)
+            y = y.reshape(len(y), -1)
         columns = Columns(
             column_like("xi", y, x, y.shape[1:]),
             self._columns.weights,
-            column_like("xi", covariance, x, covariance.shape[1:]),
+            None if covariance is None else column_like("xi", covariance, x, covariance.shape[1:]),
             None if drift is None else column_like("xi", drift, x, y.shape[1:]),
         )
-        for name, column in zip(("xi(x)", "", "∇xi(x) σ", "L xi(x)"), columns, strict=True):
+        for name, column in zip(("xi(x)", "", "∇xi(x) σ", "L xi(x)"), columns, strict=False):
             require_finite(name, column or ())
         return _replace(
             self,
@@ -336,9 +350,10 @@ def map_columns(samples: Samples, function: Callable[[Column], Column]) -> Sampl
 
 def subset(samples: Samples, ranges: Iterable[range]) -> Samples:
     """Views of these runs of rows, each run a trajectory of its own. There may be none."""
-    ranges, starts = list(ranges), offsets(samples._columns.x)
+    ranges = list(ranges)
 
     def views(column: Any) -> Any:
+        starts = offsets(column)
         pieces = tuple(view for rows in ranges for view in cut(column, starts, rows))
         return pieces or (column[0][:0],)
 
@@ -347,18 +362,52 @@ def subset(samples: Samples, ranges: Iterable[range]) -> Samples:
 
 def take_rows(samples: Samples, rows: Int[np.ndarray, "k"]) -> Samples:
     """A copy of these rows, given in ascending order, as one trajectory."""
-    starts = offsets(samples._columns.x)
-    parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
 
     def gathered(column: Column) -> Column:
+        starts = offsets(column)
+        parts = np.split(rows, np.searchsorted(rows, starts[1:-1]))
         return (np.concatenate([c[r - s] for c, r, s in zip(column, parts, starts, strict=False)]),)
 
     return map_columns(samples, gathered)
 
 
 def without_drift(samples: Samples) -> Samples:
-    dynamics = dataclasses.replace(samples._dynamics, drift=None)
+    """The samples of the reversible estimator. Pairs of frames then count in both directions."""
+    lag = samples._dynamics.lag
+    lag = lag and dataclasses.replace(lag, reversible=True)
+    dynamics = dataclasses.replace(samples._dynamics, drift=None, lag=lag)
     return _replace(samples, _columns=samples._columns._replace(drift=None), _dynamics=dynamics)
+
+
+def without_noise(samples: Samples) -> Samples:
+    """The same frames, with nothing of the SDE."""
+    columns = Columns(*samples._columns[:2])
+    return _replace(
+        samples, _columns=columns, _dynamics=Dynamics(None, None, False), _lag_rows=None
+    )
+
+
+def with_pairs(
+    samples: Samples, weights: Column, later: Column, pair_shares: Column, lag: Lag, rows: int
+) -> Samples:
+    """The samples of the time-lagged estimator. `Batch` describes the columns."""
+    columns = Columns(samples._columns.x, weights, later=later, pair_shares=pair_shares)
+    dynamics = Dynamics(None, None, False, lag=lag)
+    return _replace(samples, _columns=columns, _dynamics=dynamics, _lag_rows=rows)
+
+
+def lag_in_rows(samples: Samples) -> int | None:
+    """The lag at which the frames are paired, or None if they are not."""
+    return samples._lag_rows
+
+
+def time_unit(samples: Samples) -> str:
+    """The name of the unit in which the time-lagged estimator gives its timescales."""
+    return "rows" if samples.times is None else samples._time_unit or "time units"
+
+
+def with_times(samples: Samples, times: Column | None, unit: str | None) -> Samples:
+    return _replace(samples, _records=samples._records._replace(times=times), _time_unit=unit)
 
 
 def noise_shape(samples: Samples) -> tuple[int, ...]:
@@ -369,12 +418,23 @@ def noise_shape(samples: Samples) -> tuple[int, ...]:
 
 def noise_width(samples: Samples) -> int:
     """How many numbers a sample's own state and noise take."""
+    if samples._columns.later is not None:
+        return 2 * samples.dim
     constant = isinstance(samples._dynamics.noise, Array)
     return samples.dim + (0 if constant else int(np.prod(noise_shape(samples))))
+
+
+def require_noise(samples: Samples, user: str) -> None:
+    if not samples.has_noise:
+        raise ValueError(
+            f"{user} needs the noise of the SDE, and `samples` has none. Pass `sigma` or "
+            "`covariance` to `Samples`."
+        )
 
 
 def require_samples(samples: Any) -> None:
     if not isinstance(samples, Samples):
         raise TypeError(
-            f"`samples` is a {type(samples).__name__}. Pass `tg.Samples(x, sigma=...)`."
+            f"`samples` is a {type(samples).__name__}. Pass `tg.Samples(x, sigma=...)`, or "
+            "`tg.Samples(trajectories)` for the time-lagged estimator."
         )

@@ -102,6 +102,7 @@ class ProductSpace:
 
         Returns:
             The weighted means ⟨η, η⟩ and ⟨η, Lη⟩. If `reversible`, the second is −½⟨∇η, a∇η⟩.
+            With a `lag`, it is the time-lagged estimator's matrix that `fit` describes.
 
         Example:
             For η = (1, x) and a = 2, ⟨x, Lx⟩ is −1:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact, Int
 
 from .arrays import Array, eigh, epsilon, full_precision, lapack, namespace
 
@@ -148,6 +148,11 @@ def general_spectrum(
     A conjugate pair stays together, with the positive imaginary part first.
     """
     values, vectors = _eig_on_host(matrix) if isinstance(matrix, np.ndarray) else _eig(matrix)
-    xp = namespace(values)
-    order = xp.lexsort((-xp.imag(values), xp.abs(xp.imag(values)), -xp.real(values)))
+    order = slowest_first(values)
     return values[order], vectors[:, order]
+
+
+def slowest_first(values: Complex[Array, "n"]) -> Int[Array, "n"]:
+    """The order of `general_spectrum`."""
+    xp = namespace(values)
+    return xp.lexsort((-xp.imag(values), xp.abs(xp.imag(values)), -xp.real(values)))

@@ -5,25 +5,43 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.model import Model, problem_on, require_model
+from .._fit.model import Model, problem_on, problem_with, require_model, require_samples_of
 from .._generator.problem import Problem
-from .._samples.samples import Samples, require_samples, without_drift
+from .._samples.samples import Samples, without_noise
 from .._tensor.arrays import is_traced
 from .._util.checks import whole_number
 
 
 def validate_problem(model: Model, samples: Samples, *, symmetric: bool = False) -> Problem:
-    """The model's basis on `samples`. A `symmetric` problem needs no drift, and has none."""
+    """The model's basis and estimator on `samples`. A `symmetric` problem ignores the drift."""
+    validate_pair(model, samples)
+    return problem_on(with_fields(model, reversible=True) if symmetric else model, samples)
+
+
+def validate_frames(model: Model, samples: Samples) -> Problem:
+    """The model's basis on `samples`, for an analysis that reads only their states and weights."""
+    validate_pair(model, samples)
+    return problem_with(model, without_noise(samples))
+
+
+def require_generator(model: Model, user: str) -> None:
+    """Refuse a time-lagged model in an analysis that differentiates its functions."""
     require_model(model)
-    require_samples(samples)
+    if model.lag is not None:
+        raise ValueError(
+            f"{user} needs the noise of the SDE, and `model` is time-lagged, so it was fitted "
+            "without. Fit the generator, with no `lag`, on `Samples` with `sigma` or `covariance`."
+        )
+
+
+def validate_pair(model: Model, samples: Samples) -> None:
+    require_model(model)
+    require_samples_of(model, samples)
     if is_traced(model, samples):
         raise TypeError(
             "This analysis looks at the values in `model` and `samples`. Call it outside `jit`, "
             "`grad` and `vmap`; the functions that it returns work inside them."
         )
-    if symmetric:
-        return problem_on(with_fields(model, reversible=True), without_drift(samples))
-    return problem_on(model, samples)
 
 
 def with_fields(model: Model, **fields: Any) -> Model:

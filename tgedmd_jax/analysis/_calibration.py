@@ -25,7 +25,7 @@ from .._tensor.whitening import regression_floor, whitening
 from .._util.checks import explain_linalg_errors
 from .._util.text import table
 from .._util.warning import emit_warnings
-from ._arguments import eigenfunction_count, require_decay, validate_problem
+from ._arguments import eigenfunction_count, require_decay, validate_frames
 from ._drift import drift_diagnostics
 from ._intervals import Intervals
 from ._resolution import split_estimate
@@ -115,7 +115,7 @@ def calibrate_time(
         2
     """
     model, estimate = split_estimate(model)
-    problem = validate_problem(model, samples, symmetric=True)
+    problem = validate_frames(model, samples)
     n = eigenfunction_count(model, n)
     own = np.array(model.timescales, float)[: n - 1]
     if estimate is not None:

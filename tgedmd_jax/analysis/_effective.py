@@ -23,7 +23,7 @@ from .._tensor.compilation import compiled
 from .._tensor.whitening import regress
 from .._util.checks import explain_linalg_errors
 from .._util.warning import emit_warnings
-from ._arguments import validate_problem, with_fields
+from ._arguments import require_generator, validate_problem, with_fields
 from ._rows import map_trajectories
 
 
@@ -123,6 +123,7 @@ def effective_dynamics(model: Model, samples: Samples) -> EffectiveDynamics:
         >>> print(effective.drift(0.5).round(3), effective.covariance(0.5).round(3))
         [-0.5] [[2.]]
     """
+    require_generator(model, "`effective_dynamics`")
     problem = validate_problem(model, samples)
     basis, rank = problem.basis, model.ranks[-1]
     cores = padded_cores(combined_cores(model, None))

@@ -13,7 +13,7 @@ from .._basis.traced import TracedBasis
 from .._fit.model import Model, combined_cores
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density
-from .._generator.galerkin import contraction_width
+from .._generator.galerkin import contraction_width, generator_eigenvalues
 from .._generator.problem import Problem
 from .._samples.batches import map_rows
 from .._samples.ito import Batch, Dynamics
@@ -67,10 +67,11 @@ def timescale_intervals(
     """Intervals for the sampling error of the slowest timescales, in one pass over the samples.
 
     Sample l moves κ by w_l·χ(x_l)·(Lφ − κφ)(x_l), where χ is the left eigenfunction; in the
-    reversible estimator by −w_l·(½∇φᵀa∇φ + κφ²)(x_l). These are summed over blocks that are long
-    compared with the correlation time, and Student's t on the blocks gives an interval for log t.
-    Weights from `reweight` or `reweight_umbrellas` bring blocks of their own, whose sums include
-    what each block did to the weights.
+    reversible estimator by −w_l·(½∇φᵀa∇φ + κφ²)(x_l). For the time-lagged estimator, the increment
+    over a pair of frames takes the place of the derivative. These terms are summed over blocks that
+    are long compared with the correlation time, and Student's t on the blocks gives an interval for
+    log t. Weights from `reweight` or `reweight_umbrellas` bring blocks of their own, whose sums
+    include what each block did to the weights.
 
     Args:
         model: from any solver.
@@ -99,7 +100,10 @@ def timescale_intervals(
         raise ValueError(f"`samples` has {len(samples)} rows, too few for an interval. Pass more.")
     starts = cell_starts(samples.lengths)
     weights, (stiffness, mass, means), replicates = _cell_sums(model, problem, n, starts)
-    eigenvalues = stiffness.sum(axis=0) / mass.sum(axis=0)
+    ritz_values = stiffness.sum(axis=0) / mass.sum(axis=0)
+    eigenvalues = generator_eigenvalues(ritz_values, problem.lag_time)
+    # The derivative of κ with respect to the Ritz value.
+    slopes = 1 if problem.lag_time is None else np.exp(-problem.lag_time * eigenvalues)
     if not (eigenvalues.real < 0).all():
         raise ValueError(
             "An eigenfunction of `model` does not decay on `samples`. Pass the samples that it was "
@@ -107,7 +111,8 @@ def timescale_intervals(
         )
 
     def influence(stiffness: np.ndarray, of_mass: np.ndarray) -> np.ndarray:
-        return ((stiffness - eigenvalues * of_mass) / mass.sum(axis=0)).real / eigenvalues.real
+        changes = slopes * (stiffness - ritz_values * of_mass) / mass.sum(axis=0)
+        return changes.real / eigenvalues.real
 
     if replicates is None:
         # The influence can hide a slow tail under fast noise. The eigenfunctions show that tail.

@@ -14,7 +14,7 @@ from .._samples.samples import Samples
 from .._tensor.arrays import to_host
 from .._util.checks import explain_linalg_errors
 from .._util.warning import emit_warnings
-from ._arguments import validate_problem
+from ._arguments import require_generator, validate_problem
 from ._rows import map_trajectories, pieces, values_on
 from ._sets import level_function
 from ._weak_form import Solution, solve
@@ -128,6 +128,7 @@ def committor(model: Model, samples: Samples, source: Level, target: Level) -> C
         >>> print(q(np.array([-1.0, 0.0, 1.0])).round(2))
         [0.  0.5 1. ]
     """
+    require_generator(model, "`committor`")
     validate_problem(model, samples)
     sets = {"source": source, "target": target}
     q = solve(model, samples, {name: level_function(name, sets[name], model.dim) for name in sets})
@@ -163,6 +164,7 @@ def passage_time(
         >>> round(tg.analysis.passage_time(model, samples, right, source=left).mean)
         17
     """
+    require_generator(model, "`passage_time`")
     validate_problem(model, samples)
     start = None if source is None else level_function("source", source, model.dim)
     end = level_function("target", target, model.dim)

@@ -16,7 +16,7 @@ from .._tensor.whitening import cholesky_whitening, regression_floor
 from .._util.checks import explain_linalg_errors, number_between, whole_number
 from .._util.text import table
 from .._util.warning import emit_warnings
-from ._arguments import eigenfunction_count, require_decay, validate_problem
+from ._arguments import eigenfunction_count, require_decay, validate_frames
 from ._intervals import Intervals
 from ._resolution import resolve_rates, split_estimate, unless_open
 from ._rows import map_trajectories, pieces
@@ -190,7 +190,7 @@ def pcca(model: Model | Intervals, samples: Samples, n_states: int | None = None
         2 [0.5 0.5]
     """
     model, estimate = split_estimate(model)
-    validate_problem(model, samples, symmetric=True)
+    validate_frames(model, samples)
     n = eigenfunction_count(model, n_states, "n_states")
     require_decay(model, n)
     suggested, gap = _widest_gap(model)

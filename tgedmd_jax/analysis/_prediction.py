@@ -21,7 +21,7 @@ from .._tensor.compilation import compiled
 from .._tensor.whitening import regress
 from .._util.checks import explain_linalg_errors, finite_array, real_array
 from .._util.warning import emit_warnings
-from ._arguments import require_decay, validate_problem
+from ._arguments import require_decay, validate_frames
 from ._rows import map_trajectories, of_one_state, pieces, values_on
 from ._subspace import slow_subspace
 
@@ -66,7 +66,7 @@ def predict(model: Model, samples: Samples, observable: Any, x: Any, times: Any)
         >>> print(tg.analysis.predict(model, samples, x, 2.0, [0.0, 1.0]).round(3))
         [2.    0.736]
     """
-    problem, times = validate_problem(model, samples, symmetric=True), _validate_times(times)
+    problem, times = validate_frames(model, samples), _validate_times(times)
     f = _project_observable(model, problem, "observable", observable)
     evolved = _evolve(model, f.coefficients, times.ravel())
     emit_warnings(_diagnostics("observable", f))
@@ -104,7 +104,7 @@ def correlation(
         >>> print(tg.analysis.correlation(model, samples, x, [0.0, 1.0]).round(3))  # exp(−t)
         [1.    0.368]
     """
-    problem, times = validate_problem(model, samples, symmetric=True), _validate_times(times)
+    problem, times = validate_frames(model, samples), _validate_times(times)
     f = _project_observable(model, problem, "observable", observable)
     g = f if later is None else _project_observable(model, problem, "later", later)
     result = np.einsum("ri,rtj->tij", f.overlaps, _evolve(model, g.coefficients, times.ravel()))

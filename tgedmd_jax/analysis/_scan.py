@@ -1,7 +1,7 @@
 """Choosing a tolerance or a rank on samples that the model has not seen."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from .._execution.stream import HostStream
 from .._fit.diagnostics import basis_diagnostics, model_diagnostics
 from .._fit.fit import describe, tgedmd, validate_inputs
 from .._fit.model import Model, as_real, combined_cores, slowest
+from .._generator.galerkin import generator_eigenvalues
 from .._generator.problem import Problem
 from .._samples.samples import Samples
 from .._solvers.base import Solver
@@ -88,6 +89,7 @@ def scan(
     n: int = 4,
     *,
     n_folds: int = 4,
+    lag: int | None = None,
     reversible: bool | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
@@ -106,6 +108,7 @@ def scan(
         solvers: the candidates.
         n: how many eigenfunctions are judged, counting the stationary one.
         n_folds: how many folds.
+        lag: as for `fit`. The increments over the lag then take the place of the Dirichlet form.
         reversible: as for `fit`.
         batch_size: as for `fit`.
         progress: as for `fit`.
@@ -123,7 +126,8 @@ def scan(
         >>> tg.analysis.scan(tg.TensorBasis([tg.Monomials(2)]), samples, solvers, 2).solver.tol
         0.01
     """
-    traced, samples = validate_inputs(basis, samples, reversible)
+    devices = Devices.of(mesh)
+    traced, samples = validate_inputs(basis, samples, reversible, lag, devices)
     if is_traced(traced, samples):
         raise TypeError("`scan` looks at the data. Call it outside `jit`, `grad` and `vmap`.")
     solvers = tuple(solvers) if isinstance(solvers, Iterable) else ()
@@ -134,7 +138,6 @@ def scan(
         )
     n, n_folds = whole_number("n", n, 2), whole_number("n_folds", n_folds, 2)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    devices = Devices.of(mesh)
     trials: list[_Trial | None] = []
     failure = None
     with Progress(progress if devices.is_first else False) as bar:
@@ -192,13 +195,14 @@ def _try_solver(basis: TensorBasis, folds: Folds, solver: Solver, n: int) -> _Tr
     def test(trained: tuple[Model, tuple[str, ...]], unseen: Problem) -> Forms:
         columns, recombine = as_real(slowest(trained[0], n))
         cores = combined_cores(trained[0], columns)
-        return sample_forms(unseen.symmetric(), cores, "held out").of(recombine)
+        judge = unseen.symmetric() if unseen.lag_time is None else unseen
+        return sample_forms(judge, cores, "held out").of(recombine)
 
     model, diagnostics = train(folds.problem)
     # One fold may miss a state. Pooling is sound because every fold's functions are normalised,
     # ordered and signed alike.
     pooled = np.mean(cross_validate(folds.splits(), train, test), axis=0)
-    held_out, missing = _held_out(Forms(*pooled), model.reversible)
+    held_out, missing = _held_out(Forms(*pooled), model.reversible, folds.problem.lag_time)
     timescales = np.asarray(model.timescales, float)[: n - 1]
     with np.errstate(divide="ignore", invalid="ignore"):
         claimed, confirmed = np.log(timescales), np.log(held_out)
@@ -207,7 +211,7 @@ def _try_solver(basis: TensorBasis, folds: Folds, solver: Solver, n: int) -> _Tr
 
 
 def _held_out(
-    forms: Forms, reversible: bool
+    forms: Forms, reversible: bool, lag_time: Any
 ) -> tuple[Float[np.ndarray, "n-1"], Float[np.ndarray, "n-1"]]:
     """Timescales, and −log of the share of their training variance that the functions show."""
     means = forms.mass[:1, 1:] / forms.mass[0, 0]
@@ -217,9 +221,9 @@ def _held_out(
     # A function that blows up on one unseen sample must not look slow for it.
     norms = norms.clip(epsilon(), 1)
     if directions is None:
-        rates = np.real(np.diag(energy)) / norms
+        rates = np.diag(energy) / norms
     else:
         white = directions / np.sqrt(norms)[None]
         rates = np.linalg.eigvalsh(white.T @ energy @ white)
     with np.errstate(divide="ignore"):
-        return 1 / rates, -np.log(norms)
+        return -1 / np.real(generator_eigenvalues(-rates, lag_time)), -np.log(norms)

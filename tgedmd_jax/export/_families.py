@@ -36,6 +36,12 @@ def _periodic_gaussians(mode: families.PeriodicGaussians, t: Form, builder: Buil
     return _with_constant(builder.units("exp", affine(weights, waves, -scales)), mode.constant)
 
 
+def _soft_bins(mode: families.SoftBins, t: Form, builder: Builder) -> Form:
+    edges, widths = np.asarray(mode.edges, float), np.asarray(mode.widths, float)
+    steps = stack(_ONE, builder.units("tanh", affine(1 / widths, t, -edges / widths)), -_ONE)
+    return (steps[:-1] - steps[1:]) / 2
+
+
 def _fourier(mode: families.Fourier, t: Form, builder: Builder) -> Form:
     frequencies = np.tile(np.arange(1, mode.order + 1) * 2 * math.pi / mode.period, 2)
     phases = np.repeat([0, -math.pi / 2], mode.order)
@@ -91,6 +97,7 @@ def _splines(mode: families.BSplines, t: Form, builder: Builder) -> Form:
 _FAMILIES: dict[type, Callable[[Any, Form, Builder], Form]] = {
     families.Gaussians: _gaussians,
     families.PeriodicGaussians: _periodic_gaussians,
+    families.SoftBins: _soft_bins,
     families.Fourier: _fourier,
     families.RandomFourier: _random_fourier,
     families.Monomials: _monomials,
@@ -114,6 +121,9 @@ def mode_domain(mode: Any) -> tuple[float, float]:
     if isinstance(mode, families.Gaussians):
         centers, widths = _bumps(mode)
         return np.min(centers - _REACH * widths), np.max(centers + _REACH * widths)
+    if isinstance(mode, families.SoftBins):
+        edges, reach = np.asarray(mode.edges, float), 2 * _REACH * np.asarray(mode.widths, float)
+        return np.min(edges - reach), np.max(edges + reach)
     if isinstance(mode, families.BSplines):
         return mode.knots[0], mode.knots[-1]
     return mode.domain if isinstance(mode, families.Legendre) else (math.nan, math.nan)

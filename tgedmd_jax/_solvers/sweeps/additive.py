@@ -29,10 +29,13 @@ Cores = list[Float[np.ndarray, "r n s"]]
 @compiled()
 def _sums(jets: list[jax.Array], columns: Any, smooth: Any, points: Points) -> Any:
     jets = [jet @ functions for jet, functions in zip(jets, smooth, strict=True)]
-    blank, weights = jnp.zeros((*points.y.shape, jets[0].shape[2])), points.weights[:, None]
+    weights = points.weights[:, None]
     value = jnp.hstack([jnp.ones_like(weights), *(jet[:, 0] for jet in jets)])
-    slopes = [blank.at[:, read].set(jet[:, 1:]) for jet, read in zip(jets, columns, strict=True)]
-    gradient = jnp.concatenate([blank[:, :, :1], *slopes], axis=2)
+    slopes = [jet[:, 1:] for jet in jets]
+    if points.later is None:
+        blank = jnp.zeros((*points.y.shape, jets[0].shape[2]))
+        slopes = [blank.at[:, read].set(own) for own, read in zip(slopes, columns, strict=True)]
+    gradient = jnp.concatenate([jnp.zeros_like(slopes[0][:, :, :1]), *slopes], axis=2)
     energy = jax.vmap(dirichlet_form)(*jax.tree.map(by_fold, (points, gradient)))
     return fold_sums(value * weights, value), mirror_upper(energy)
 

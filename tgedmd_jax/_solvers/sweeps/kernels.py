@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._basis.traced import Points
-from ..._generator.dirichlet import energy_matrices, half_flux
+from ..._generator.contraction import increment_step
+from ..._generator.dirichlet import dirichlet_metric, energy_matrices, half_flux
 from ..._tensor import blocks
 from ..._tensor.compilation import compiled
 from ..._tensor.factors import outer_rows
@@ -27,7 +28,8 @@ class Environment(NamedTuple):
     """r functions of the modes on one side of a bond. One of `energy` and `gradient` is None.
 
     Where no noise couples two modes, ½∇fᵀa∇g at each sample is all that a sweep needs, and the cost
-    of a step does not grow with the number of variables.
+    of a step does not grow with the number of variables. For pairs of frames, `gradient` is the one
+    channel of increments.
     """
 
     value: Float[Any, "b r"]
@@ -67,6 +69,8 @@ def _energy(env: Environment, points: Points) -> jax.Array:
 
 
 def _mode_energy(mode: ModeRows, points: Points) -> jax.Array:
+    if points.later is not None:
+        return energy_matrices(points.covariance, mode.jet[:, 1:])
     covariance = points.covariance[:, mode.columns]
     covariance = covariance[:, :, mode.columns] if covariance.ndim == 3 else covariance
     return energy_matrices(covariance, mode.jet[:, 1:])
@@ -122,10 +126,32 @@ def local_sums(
 
 
 @compiled()
+def lagged_local_sums(
+    left: Environment, mode: ModeRows, right: Environment, points: Points
+) -> tuple[jax.Array, jax.Array]:
+    """Each training fold's forms of the local functions, for pairs of frames.
+
+    Increments obey no product rule that would split the sums, so the local functions are formed.
+    """
+    count, rows = len(points.y) // N_FOLDS * TRAINING.stop, (left, mode.jet, right, points)
+    left, jet, right, points = jax.tree.map(lambda array: array[:count], rows)
+    first = (left.value, jet[:, 0], right.value)
+    changes = (left.gradient[:, 0], jet[:, 1], right.gradient[:, 0])
+    value = functools.reduce(outer_rows, first)
+    change = functools.reduce(outer_rows, map(jnp.add, first, changes)) - value
+    mass = _training_sums(value * points.weights[:, None], value)
+    return mass, _training_sums(change * dirichlet_metric(points), change)
+
+
+@compiled()
 def extend(
     core: Float[jax.Array, "r n s"], env: Environment, mode: ModeRows, points: Points
 ) -> tuple[tuple[jax.Array, jax.Array], Environment]:
     """Each fold's mass and energy of the environment one core longer, and that environment."""
+    if points.later is not None:
+        value, change = increment_step(core, env.value, env.gradient, mode.jet)
+        new = Environment(value, None, change)
+        return _own_sums(value, _energy(new, points), points), new
     psi = mode.jet[:, 0]
     opened = blocks.fan_out(core, env.value, mode.jet)
     if env.gradient is None:

@@ -160,6 +160,7 @@ def _restore(record: list[np.ndarray], chain: Chain) -> _Run:
 def _timescales(problem: Problem, cores: list[np.ndarray], label: str) -> jax.Array:
     moments = project(problem, cores, label)
     try:
-        return jax.device_put(-1 / np.asarray(galerkin_spectrum(moments, reversible=True)[0])[1:])
+        eigenvalues = galerkin_spectrum(moments, True, problem.lag_time)[0]
+        return jax.device_put(-1 / np.asarray(eigenvalues)[1:])
     except np.linalg.LinAlgError:  # Some function vanishes on all of these samples.
         return jax.device_put(np.zeros(len(moments.mass) - 1, working_dtype()))

@@ -45,7 +45,8 @@ def _points_kernel(shared: Any, _: None, batch: Batch) -> Any:
 
 def _local_kernel(shared: Any, _: None, rows: tuple[Points, Environment, Environment]) -> Any:
     points, left, right = rows
-    return kernels.local_sums(left, _mode_rows(*shared, points), right, points), None
+    sums = kernels.local_sums if points.later is None else kernels.lagged_local_sums
+    return sums(left, _mode_rows(*shared, points), right, points), None
 
 
 def _mode_kernel(shared: Any, _: None, rows: tuple[Points]) -> Any:
@@ -62,10 +63,10 @@ class Workspace:
     def __init__(self, problem: Problem, folds: list[list[range]], max_rank: int) -> None:
         self.problem, self.devices = problem, problem.stream.devices
         basis, rank = problem.basis, _padded_rank(max_rank)
-        variables = len(basis.used)
+        variables, self.lagged = len(basis.used), problem.lag_time is not None
         self.coupled = not problem.diagonal or sum(map(len, basis.reads)) > variables
         width = variables ** (1 if problem.diagonal else 2) + variables
-        width += (len(basis.modes) + 2) * rank * (1 + (variables if self.coupled else rank))
+        width += (len(basis.modes) + 2) * rank * (1 + self._channels(rank))
         room = memory_budget() * self.devices.count // (width * working_dtype().itemsize)
         self.stride = int(self.devices.gather(-(-len(problem.samples) // max(1, room))).max())
         shared = self.devices.replicate((basis, shared_dynamics(problem.samples)))
@@ -76,6 +77,10 @@ class Workspace:
         # Column j of `transforms[k]` is the j-th function of mode k that the sweep works with.
         self.transforms = [np.eye(n) for n in basis.sizes]
         self.constant = [self._constant_env(self.points[0])] * len(self.points)
+
+    def _channels(self, rank: int) -> int:
+        """How many numbers an environment holds for each function, beside its value."""
+        return 1 if self.lagged else len(self.problem.basis.used) if self.coupled else rank
 
     def _batches(self, folds: list[list[range]]) -> Any:
         """Batches whose rows on each device are equally many from each fold in turn.
@@ -101,11 +106,11 @@ class Workspace:
             yield jax.tree.map(interleave, *parts)
 
     def _constant_env(self, points: Points) -> Environment:
-        (b, variables), rank, dtype = points.y.shape, _padded_rank(1), working_dtype()
+        b, rank, dtype = len(points.y), _padded_rank(1), working_dtype()
         value = pad_to(np.ones((b, 1), dtype), (b, rank))
-        zeros = np.zeros((b, variables if self.coupled else rank, rank), dtype)
+        zeros = np.zeros((b, self._channels(rank), rank), dtype)
         return self.devices.split(
-            Environment(value, *((None, zeros) if self.coupled else (zeros, None)))
+            Environment(value, *((None, zeros) if self.coupled or self.lagged else (zeros, None)))
         )
 
     def _mode(self, k: int) -> tuple[TracedMode, Any]:
@@ -157,9 +162,16 @@ class Workspace:
         swapped = _padded_rank(r) > _padded_rank(s)
         envs, (r, s) = ((right, left), (s, r)) if swapped else ((left, right), (r, s))
         sums = self.total(_local_kernel, self._mode(k), *envs)
-        forms = _unpack_forms(sums, self._padded_shape(r, k, s), (r, n, s))
+        unpack = _trim_forms if self.lagged else _unpack_forms
+        forms = unpack(sums, self._padded_shape(r, k, s), (r, n, s))
         order = (0, 3, 2, 1, 6, 5, 4) if swapped else tuple(range(7))
         return Forms(*(each.transpose(order).reshape(len(each), r * n * s, -1) for each in forms))
+
+
+def _trim_forms(sums: Sequence[np.ndarray], padded: Sequence[int], shape: Sequence[int]) -> Forms:
+    """Both forms with axes (fold, a, u, b, a', u', b'), from `kernels.lagged_local_sums`."""
+    kept = (slice(None), *map(slice, shape), *map(slice, shape))
+    return Forms(*(each.reshape(-1, *padded, *padded)[kept] for each in sums))
 
 
 def _unpack_forms(

@@ -14,7 +14,7 @@ import numpy as np
 from ..._util.atomic import atomic_write
 from .._encoding import open_binary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MARK = "tgedmd-jax model"
 # `save` does not compress, and fitted numbers hardly shrink if someone else does.
 _ALWAYS_READ, _MOST_COMPRESSION = 2**25, 20

@@ -33,6 +33,10 @@ def _bumps(cls: type) -> _Kind:
     return _Kind(cls, ("constant",), ("centers", "log_widths"), blank)
 
 
+def _soft_bins(edges: tuple[int, ...], log_widths: tuple[int, ...]) -> Any:
+    return families.SoftBins(np.zeros(edges), np.ones(log_widths))
+
+
 def _random_fourier(constant: bool, frequencies: tuple[int, int], phases: tuple[int]) -> Any:
     key = jax.random.key(0)
     return families.RandomFourier(phases[0], key=key, dim=frequencies[1], constant=constant)
@@ -41,6 +45,7 @@ def _random_fourier(constant: bool, frequencies: tuple[int, int], phases: tuple[
 _KINDS = {
     "Gaussians": _bumps(families.Gaussians),
     "PeriodicGaussians": _bumps(families.PeriodicGaussians),
+    "SoftBins": _Kind(families.SoftBins, (), ("edges", "log_widths"), _soft_bins),
     "Fourier": _Kind(families.Fourier, ("order", "period")),
     "Monomials": _Kind(families.Monomials, ("degree",)),
     "Legendre": _Kind(families.Legendre, ("degree", "domain")),

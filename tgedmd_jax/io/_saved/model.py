@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._basis.basis import TensorBasis
+from ..._basis.families import SoftBins
 from ..._basis.network import Network
 from ..._basis.traced import trace_basis
 from ..._fit.model import Model
@@ -72,6 +73,10 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     # The lowest version that holds the model, so that earlier releases open all that they can.
     parts = (model.basis.descriptor, *model.basis.modes)
     version = 2 if any(type(part) is Network for part in parts) else 1
+    if model.lag is not None:
+        description |= {"lag": int(model.lag), "unit": model.unit}
+    if model.lag is not None or any(type(part) is SoftBins for part in parts):
+        version = 3
     arrays |= {name: np.asarray(value) for name, value in values.items()}
     write_archive(path, version, description, arrays)
 
@@ -156,7 +161,7 @@ def _model(description: dict[str, Any], arrays: Arrays, template: TensorBasis | 
             converged=bool(report["converged"]),
             sweeps=whole_number("sweeps", report["sweeps"], 0),
         )
-    spectra = range(description["n_spectra"])
+    spectra, lag = range(description["n_spectra"]), description.get("lag") or None
     return Model(
         basis=basis,
         train=train,
@@ -168,4 +173,6 @@ def _model(description: dict[str, Any], arrays: Arrays, template: TensorBasis | 
         reversible=bool(description["reversible"]),
         dim=dim,
         n_samples=whole_number("n_samples", description["n_samples"], 1),
+        lag=lag and whole_number("lag", lag, 1),
+        unit=lag and str(description["unit"]),
     )
