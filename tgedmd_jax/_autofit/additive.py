@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._solvers.validation import Forms, eigenbasis
 from .._tensor.arrays import pad_to
 from .._tensor.compilation import compiled
 from .._tensor.symmetric import inner
+from .._validation.forms import Forms, eigenbasis
 from .functions import Functions, diagonalise, from_jacobian
 from .marginals import fit_marginal, marginal_recipe
 from .recipe import Recipe

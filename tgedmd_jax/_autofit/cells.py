@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._basis.network import Cells, partition_of_unity
-from .._solvers.validation import Forms
 from .._tensor.arrays import pad_to
 from .._tensor.blocks import small_products
 from .._tensor.compilation import compiled
 from .._tensor.symmetric import inner
+from .._validation.forms import Forms
 from .functions import Functions, compose, diagonalise
 from .gradients import finest_precision, metric
 from .penalty import FEWEST_PER_CELL, edge_penalty, solve_penalised

@@ -2,16 +2,21 @@
 
 import html
 import textwrap
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._fit.model import Model
+from .._samples.samples import Samples
 from .._util.text import numbers, table
-from ..analysis import Intervals
+from .._util.units import in_unit, time_cell, time_text
+from .._util.warning import FitWarning
+from ..analysis import Intervals, timescale_intervals
+from .settings import LEVEL
 
 _NAMED, _LEAST_SHARE = 3, 0.05
 
@@ -34,6 +39,10 @@ class Estimate(Intervals):
             simulate next.
         tried: each kind of `candidate` functions, its `held_out_timescales`, and whether it was
             `kept`. Those of a kept one are of the best functions from then on.
+        crossings: for the time-lagged estimator, how often the runs pass between the two sides of
+            each process; else None.
+        lag_time: its lag in `unit`; else None.
+        unit: the name of the unit of time-lagged timescales; None for the generator's.
         level: 0.95.
         n_blocks: how many stretches of the samples were taken as independent.
 
@@ -54,6 +63,13 @@ class Estimate(Intervals):
     names: tuple[str, ...] = eqx.field(static=True)
     advice: tuple[str, ...] = eqx.field(static=True)
     tried: tuple[dict[str, Any], ...]
+    crossings: Int[np.ndarray, "n-1"] | None = None
+    lag_time: float | None = eqx.field(static=True, default=None)
+
+    @property
+    def lag(self) -> int | None:
+        """The lag of the time-lagged estimator in rows, or None for the generator's estimators."""
+        return self.model.lag
 
     def _rows(self) -> list[list[str]]:
         rows = [["", "timescale", "lower", "upper", "carried by"]]
@@ -61,18 +77,27 @@ class Estimate(Intervals):
         for i, (*times, resolved, shares) in enumerate(
             zip(*map(np.asarray, columns), strict=True), 1
         ):
-            time, lower, upper = map(numbers, times)
+            time, lower, upper = (time_cell(each, self.unit) for each in times)
             carriers = leading_coordinates(shares, self.names)
             rows.append([f"t{i}", time if resolved else "not resolved", lower, upper, carriers])
         if not self.model.reversible:
             frequencies = np.abs(np.imag(np.asarray(self.model.eigenvalues)[1 : len(rows)]))
             for row, cell in zip(rows, ["frequency", *map(numbers, frequencies)], strict=True):
                 row.insert(4, cell)
+        if self.crossings is not None:
+            for row, cell in zip(rows, ["crossings", *map(str, self.crossings)], strict=True):
+                row.insert(4, cell)
         return rows
 
     def _title(self) -> str:
+        unit, lag = "", ""
+        if self.lag is not None:
+            unit, lag = (
+                in_unit(self.unit),
+                f" at a lag of {time_text(self.lag_time or 0, self.unit)}",
+            )
         count = self.model.n_samples
-        return f"Timescales with {100 * self.level:g}% intervals, from {count:,} samples"
+        return f"Timescales{unit} with {100 * self.level:g}% intervals, from {count:,} samples{lag}"
 
     def __repr__(self) -> str:
         notes = (textwrap.fill(text, 96, break_on_hyphens=False) for text in self.advice)
@@ -84,8 +109,46 @@ class Estimate(Intervals):
         lines = [f"<tr><th>{'</th><th>'.join(head)}</th></tr>"]
         lines += [f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body]
         notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.advice)
-        content = f"<table><caption>{self._title()}</caption>{''.join(lines)}</table>{notes}"
+        content = (
+            f"<table><caption>{html.escape(self._title())}</caption>{''.join(lines)}</table>{notes}"
+        )
         return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+def make_estimate(
+    model: Model,
+    lower: Float[np.ndarray, "n"],
+    upper: Float[np.ndarray, "n"],
+    importance: Float[np.ndarray, "n d"],
+    **fields: Any,
+) -> Estimate:
+    """A timescale is resolved if its interval has an upper end."""
+    timescales = np.asarray(model.timescales)[: len(lower)]
+    *ends, importance = (
+        jax.device_put(np.asarray(each, timescales.dtype))
+        for each in (timescales, lower, upper, importance)
+    )
+    resolved = jax.device_put(np.isfinite(upper))
+    return Estimate(
+        *ends,
+        LEVEL,
+        model=model,
+        resolved=resolved,
+        importance=importance,
+        unit=model.unit,
+        **fields,
+    )
+
+
+def sampling_error(model: Model, samples: Samples, n: int) -> tuple[np.ndarray, int, list[str]]:
+    """Half of each interval in log t, the number of blocks, and any warnings."""
+    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        try:
+            intervals = timescale_intervals(model, samples, n + 1, level=LEVEL)
+        except ValueError:  # A process does not decay on these samples.
+            return np.full(n, np.inf), 0, []
+    spreads = np.log(np.asarray(intervals.upper, float) / np.asarray(intervals.timescales, float))
+    return spreads, intervals.n_blocks, [str(each.message) for each in caught]
 
 
 def leading_coordinates(shares: Float[np.ndarray, "d"], names: tuple[str, ...]) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._solvers.validation import Forms, eigenbasis
 from .._tensor.arrays import epsilon, pad_to
+from .._validation.forms import Forms, eigenbasis
 from .gradients import (
     Gradients,
     WithEnergies,

@@ -13,10 +13,10 @@ from jaxtyping import Complex, Float
 
 from .._basis.network import Network, Products
 from .._samples.ito import Batch, Dynamics, apply_generator
-from .._solvers.validation import Forms
 from .._tensor.compilation import compiled
 from .._tensor.spectral import general_spectrum
 from .._tensor.whitening import whitening
+from .._validation.forms import Forms
 from .additive import CoordinateFeatures
 from .cells import cell_recipe
 from .directions import active_variables

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.network import Cells, partition_of_unity
-from .._solvers.validation import Forms
+from .._validation.forms import Forms
 from .functions import Functions, compose, diagonalise
 from .penalty import FEWEST_PER_CELL, edge_penalty, solve_penalised
 from .recipe import Recipe

@@ -7,8 +7,8 @@ samples are many, smooths where those are few, and keeps a step in a gap from be
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._solvers.validation import Forms, ritz
 from .._tensor.arrays import pad_to
+from .._validation.forms import Forms, ritz
 from .scoring import held_out_rates
 
 FEWEST_PER_CELL = 8

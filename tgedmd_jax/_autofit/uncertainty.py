@@ -1,20 +1,19 @@
 """Intervals that allow for the choice of the basis, and lower bounds where samples are missing."""
 
 import dataclasses
-import warnings
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._fit.model import Model
+from .._preprocess.pairing import weights_vary_along_runs
+from .._samples.clock import read_clock
 from .._samples.samples import Samples
-from .._util.warning import FitWarning
-from ..analysis import timescale_intervals
+from ..analysis._crossings import count_crossings
 from .descriptor import Descriptor
-from .estimate import Estimate
+from .estimate import Estimate, make_estimate, sampling_error
 
-LEVEL = 0.95
 _UNSEEN = 3  # Where none of the samples fell, up to so many were to be expected: e⁻³ = 5%.
 _SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
 _FITTED = 1.25  # Functions that were fitted to the samples understate the scatter among them.
@@ -45,19 +44,24 @@ def bound_unseen_rates(model: Model, rates: Float[np.ndarray, "n"]) -> Model:
     )
 
 
-def _sampling_error(model: Model, samples: Samples, n: int) -> tuple[np.ndarray, int, list[str]]:
-    """Half of each interval in log t, the number of blocks, and any warnings."""
-    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
-        try:
-            intervals = timescale_intervals(model, samples, n + 1, level=LEVEL)
-        except ValueError:  # A process does not decay on these samples.
-            return np.full(n, np.inf), 0, []
-    spreads = np.log(np.asarray(intervals.upper, float) / np.asarray(intervals.timescales, float))
-    return spreads, intervals.n_blocks, [str(each.message) for each in caught]
+def _real_crossings(model: Model, samples: Samples, i: int) -> int:
+    """How often unbiased runs cross process i, or zero if the samples are no such runs."""
+    if weights_vary_along_runs(samples):
+        return 0
+    values = np.real(np.asarray(model.eigenfunctions(samples, i + 1)))[:, i]
+    total, share = count_crossings(values, read_clock(samples.trajectories, None))
+    # Independent samples change sides by chance, and sorted ones just once.
+    return total * (1 < total < share * (1 - share) * len(samples))
 
 
-def _advice(i: int, lower: float, place: str, model: Model) -> str:
+def _advice(i: int, lower: float, place: str, model: Model, samples: Samples) -> str:
     start = f"t{i} is not resolved"
+    if place and (crossings := _real_crossings(model, samples, i)):
+        return (
+            f"{start}: too few frames lie on its barrier, {place}. But the runs cross it "
+            f"{crossings:,} times, between frames. The time-lagged estimator counts those "
+            'crossings: pass `lag="auto"`.'
+        )
     if place:
         bound = f", and at least {lower:.3g}" if lower > 0 else ""
         return (
@@ -79,7 +83,7 @@ def estimate_of(model: Model, found: Descriptor, samples: Samples) -> tuple[Esti
     n, counts = len(found.counts), found.counts.clip(1)
     model = bound_unseen_rates(model, found.unseen_rates)
     timescales = np.asarray(model.timescales, float)[:n]
-    sampling, n_blocks, messages = _sampling_error(model, samples, n)
+    sampling, n_blocks, messages = sampling_error(model, samples, n)
     spread = np.hypot(_FITTED * sampling, found.bias)
     lower = timescales * np.exp(-spread)
     upper = timescales * np.exp((spread + found.headroom + _SHORTFALL).clip(0, 50))
@@ -95,19 +99,18 @@ def estimate_of(model: Model, found: Descriptor, samples: Samples) -> tuple[Esti
     lower = np.where(has_gap, model.reversible / highest, lower).clip(0)
     resolved = ~has_gap & (spread < _WIDEST) & (timescales > 0)
     advice = tuple(
-        _advice(i + 1, lower[i], found.places[i], model) for i in np.flatnonzero(~resolved).tolist()
+        _advice(i + 1, lower[i], found.places[i], model, samples)
+        for i in np.flatnonzero(~resolved).tolist()
     )
-    dtype = model.matrix.dtype
-    ends = (
-        np.asarray(each, dtype) for each in (timescales, lower, np.where(resolved, upper, np.inf))
-    )
-    estimate = Estimate(
-        *map(jax.device_put, ends),
-        level=LEVEL,
+    if np.count_nonzero(has_gap) > 1:
+        names = ", ".join(f"t{i + 1}" for i in np.flatnonzero(has_gap))
+        advice = (*advice[:-1], f"{advice[-1]} The samples do not tell the order of {names}.")
+    estimate = make_estimate(
+        model,
+        lower,
+        np.where(resolved, upper, np.inf),
+        found.importance,
         n_blocks=n_blocks,
-        model=model,
-        resolved=jax.device_put(resolved),
-        importance=jax.device_put(found.importance.astype(dtype)),
         names=samples.names,
         advice=advice,
         tried=tuple(found.tried),

@@ -11,8 +11,8 @@ from . import cache, input_flags
 from .flags import flag, given, integer, tolerance
 
 EXAMPLES = """examples:
+  tgedmd fit run-*.xtc --top peptide.pdb --lagged --out run
   tgedmd fit COLVAR --columns p.x p.y --covariance 0.2 --bias opes.bias --kT 1 --skip 1000 --out run
-  tgedmd fit run-*.xtc --top peptide.pdb --torsions backbone --states 2 --out run
   tgedmd fit x.npy --sigma sigma.npy --drift b.npy --basis my_basis.py:basis --tol 1e-4 --out run
 """
 
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     input_flags.add_arguments(parser)
 
     group = parser.add_argument_group("the model", "With no basis, size, solver, rule or --learn, autofit chooses them and checks the result.")
+    group.add_argument("--lagged", action="store_true", help="use the time-lagged estimator, for unbiased runs; a table with no noise flag implies it")
     add = group.add_mutually_exclusive_group().add_argument
     add("--basis", metavar="FILE.py:NAME", help="a TensorBasis, or a function from Samples to one")
     add("--basis-size", type=integer(3), metavar="N", help="the default basis, with N functions for each coordinate")
@@ -37,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("analysis").add_argument
     add("--states", type=integer(2), metavar="N", help="metastable states (default: by the spectral gap)")
-    add("--lag", type=integer(1), metavar="ROWS", help="calibrate time on pairs this many rows of a file apart")
+    add("--lag", type=integer(1), metavar="ROWS", help="pair frames this many rows of a file apart: the lag of --lagged (default: chosen), or else to calibrate the generator's time")
 
     add = parser.add_argument_group("the job").add_argument
     add("--out", type=Path, required=True, metavar="FOLDER", help="for results and checkpoints")

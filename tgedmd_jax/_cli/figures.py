@@ -24,6 +24,10 @@ def write_figures(folder: Path, found: Findings, samples: Samples, history: Any)
         drawings["importance"] = lambda: _single(plot.importance, found.estimate)
     if found.states is not None:
         drawings["states"] = lambda: _states(found, samples)
+    if found.implied is not None:
+        drawings["implied_timescales"] = lambda: _single(plot.implied_timescales, found.implied)
+    if found.test is not None:
+        drawings["chapman_kolmogorov"] = lambda: _single(plot.chapman_kolmogorov, found.test)
     if history is not None:
         drawings["learning"] = lambda: _single(plot.learning_curve, history)
     for name, draw in drawings.items():
@@ -52,7 +56,7 @@ def _single(draw: Any, result: Any) -> Any:
 def _timescales(found: Findings) -> Any:
     figure, axes = _panels(1 if found.estimate else 2)
     factor = 1.0 if found.calibration is None else found.calibration.factor
-    unit = "not calibrated" if found.features else None
+    unit = "not calibrated" if found.features and not found.model.unit else None
     unit = found.time_unit if found.calibration else unit
     shown = found.intervals or found.model
     plot.timescales(shown, found.n_eigen, factor=factor, unit=unit, ax=axes[0])

@@ -13,7 +13,18 @@ from .._execution.devices import Devices
 from .._execution.pool import pool_samples
 from .._fit.model import Model
 from .._samples.samples import Samples
-from ..analysis import Calibration, Intervals, States, calibrate_time, pcca, timescale_intervals
+from ..analysis import (
+    Calibration,
+    ChapmanKolmogorov,
+    ImpliedTimescales,
+    Intervals,
+    States,
+    calibrate_time,
+    chapman_kolmogorov,
+    implied_timescales,
+    pcca,
+    timescale_intervals,
+)
 from ..molecules import describe_features
 from .inputs import Inputs
 from .messages import explained, warn
@@ -30,8 +41,11 @@ class Findings:
     intervals: Intervals | None
     states: States | None
     calibration: Calibration | None
-    time_unit: str  # Of the calibrated timescales.
+    time_unit: str  # Of the time-lagged or the calibrated timescales.
     features: list[dict[str, Any]] | None  # Of a molecule.
+    stride: int
+    implied: ImpliedTimescales | None
+    test: ChapmanKolmogorov | None
 
     @property
     def resolved(self) -> Bool[np.ndarray, "n-1"]:
@@ -62,16 +76,39 @@ def analyse(
     if intervals is not None and len(pool) < model.n_samples:
         warn(f"The intervals rest on {len(pool):,} of the samples, so they may be too wide.")
     states = optional("are no states", lambda: pcca(estimate or model, pool, options.states))
-    calibration = None
-    if options.lag:
+    calibration = implied = test = None
+    if inputs.is_lagged:
+        result = estimate or model
+        implied = optional(
+            "are no implied timescales", lambda: implied_timescales(result, pool, n_eigen=n)
+        )
+        test = states and optional(
+            "is no Chapman-Kolmogorov test", lambda: chapman_kolmogorov(result, pool, states)
+        )
+        if test and not test.passed:
+            warn(
+                "The Chapman-Kolmogorov test failed: the model does not predict how long the states "
+                "last. Try a longer --lag, or other coordinates."
+            )
+    elif options.lag:
         samples = pool_samples(inputs.samples, devices, consecutive=True)
         calibration = optional(
             "is no calibration of time", lambda: _calibration(options, fitted, samples, n)
         )
-    unit = (inputs.time_unit or "file's unit") if inputs.dt else "rows"
-    unit = "unit of --dt" if options.dt else unit
     features = describe_features(inputs.samples)
-    return Findings(model, n, estimate, intervals, states, calibration, unit, features)
+    return Findings(
+        model,
+        n,
+        estimate,
+        intervals,
+        states,
+        calibration,
+        inputs.time_unit,
+        features,
+        options.stride,
+        implied,
+        test,
+    )
 
 
 def _intervals(model: Model, pool: Samples, n: int) -> Intervals:

@@ -46,8 +46,8 @@ def run(options: argparse.Namespace) -> None:
         inputs, files = _read(options, devices)
         # The reader has given these, with the names of the files.
         warnings.filterwarnings("ignore", category=ValuesWarning)
-        pool = pool_samples(inputs.samples, devices)
-        job = Job(options, inputs.samples, pool, mesh)
+        pool = pool_samples(inputs.samples, devices, consecutive=inputs.is_lagged)
+        job = Job(options, inputs.samples, pool, mesh, inputs.is_lagged)
         fitted = _fitted(job, folder, devices, options.overwrite)
         found = analyse(options, fitted, inputs, pool, devices)
         say(f"\n{report(found)}\n")

@@ -18,6 +18,8 @@ _RESULTS = (
     "eigenfunctions.png",
     "importance.png",
     "states.png",
+    "implied_timescales.png",
+    "chapman_kolmogorov.png",
     "learning.png",
 )
 

@@ -5,7 +5,7 @@
 
 import argparse
 
-from .flags import integer, positive
+from .flags import given, integer, positive
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--periodic", nargs="*", metavar="COLUMN[=PERIOD]", help="columns that are angles, or all if none is named (default period: 2 pi)")
     add("--skip", type=integer(0), default=0, metavar="N", help="drop the first N rows of each file")
     add("--stride", type=integer(1), default=1, metavar="N", help="then keep every N-th row")
-    add("--dt", type=positive, metavar="TIME", help="between rows of a file, for --lag and --covariance estimate (default: what the file records)")
+    add("--dt", type=positive, metavar="TIME", help="between rows of a file, for --lagged, --lag and --covariance estimate (default: what the file records)")
 
     add = parser.add_argument_group("molecular dynamics").add_argument
     add("--top", metavar="FILE", help="the topology, such as a .pdb")
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--log-weights", nargs="+", metavar="SOURCE", help="their logarithms")
     add("--bias", nargs="+", metavar="SOURCE", help="bias potentials, summed; weights are exp(bias/kT)")
     add("--umbrellas", metavar="METADATA", help="WHAM's table of file, centre and force constant; the FILEs are then optional")
-    add("--reweight", action="store_true", help="with --lag, bring short or drifting runs to equilibrium")
+    add("--reweight", action="store_true", help="with --lag or --lagged, bring short or drifting runs to equilibrium")
     group.add_argument("--restrained", nargs="+", metavar="COLUMN", help="what the umbrellas restrain (default: the first coordinates)")
     group.add_argument("--kT", type=positive, metavar="ENERGY", help="in the unit of --bias or of the force constants")
     # fmt: on
@@ -48,5 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def check(options: argparse.Namespace) -> None:
     """Refuse flags that the command would ignore. The reader checks the other rules."""
-    if options.dt and not (options.lag or options.covariance == ["estimate"]):
-        raise ValueError("--dt needs --lag or --covariance estimate. Pass one of them, or drop it.")
+    if given(options, "sigma", "covariance", "top"):
+        require_use_for_dt(options, options.lagged)
+
+
+def require_use_for_dt(options: argparse.Namespace, is_lagged: bool) -> None:
+    if options.dt and not (is_lagged or options.lag or options.covariance == ["estimate"]):
+        raise ValueError(
+            "--dt needs --lagged, --lag or --covariance estimate. Pass one of them, or drop it."
+        )

@@ -18,12 +18,14 @@ from ..io._user_code import place_of
 
 _FLAGS = """
     columns periodic skip stride dt top torsions distances temperature friction sigma covariance
-    drift weights log_weights bias umbrellas restrained kT reweight lag
+    drift weights log_weights bias umbrellas restrained kT reweight lag lagged
     tol rtol max_rank max_sweeps n_eigen
     eigenfunction imaginary state margin label coordinates onto atoms
 """
 _TERMS = {name: f"--{name.replace('_', '-')}" for name in _FLAGS.split()} | {
     "calibrate_time": "--lag",
+    'lag="auto"': "--lagged",
+    "reversible=False": "`reversible=False` in Python",
     "topology": "--top",
     "force_constants": "--umbrellas",
     "centers": "--umbrellas",

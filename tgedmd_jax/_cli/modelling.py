@@ -4,6 +4,7 @@ import argparse
 import collections
 import dataclasses
 import inspect
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._autofit.autofit import FEWEST_EFFECTIVE, FEWEST_SAMPLES, MOST_EIGEN, aut
 from .._autofit.estimate import Estimate
 from .._basis.basis import TensorBasis
 from .._basis.default import default_basis, with_learnable_modes
+from .._basis.traced import TracedBasis, trace_basis
 from .._execution.checkpoint import Checkpoint
 from .._execution.devices import Devices
 from .._execution.stream import HostStream
@@ -28,6 +30,7 @@ from .._solvers.base import Solver
 from .._solvers.dense_svd import DenseSVD
 from .._solvers.global_svd import GlobalSVD
 from .._solvers.sweeps.solver import Sweeps
+from .._util.warning import FitWarning
 from ..io._user_code import import_object
 from .flags import given
 from .messages import say, warn
@@ -89,22 +92,35 @@ class Job:
     """Making one checks the basis against the samples, and does no long work."""
 
     def __init__(
-        self, options: argparse.Namespace, samples: Samples, pool: Samples, mesh: Mesh | None
+        self,
+        options: argparse.Namespace,
+        samples: Samples,
+        pool: Samples,
+        mesh: Mesh | None,
+        is_lagged: bool,
     ) -> None:
         self.options, self.mesh, self.solver = options, mesh, _solver(options)
         devices, reversible = Devices.of(mesh), options.reversible or None
+        self.lag = (options.lag // options.stride if options.lag else "auto") if is_lagged else None
+
+        def bind(basis: TensorBasis) -> tuple[TracedBasis, Samples]:
+            if is_lagged:  # The frames are paired only once the lag is known.
+                return trace_basis(basis, samples.dim), samples
+            return validate_inputs(basis, samples, reversible)
+
         with devices.together():
-            bound, samples = validate_inputs(probe_basis(samples.dim), samples, reversible)
+            bound, samples = bind(probe_basis(samples.dim))
         stream = HostStream(samples, options.batch_size, devices)
         self.obstacle, self.basis = _obstacle_to_autofit(options, stream), None
         self.settings = f"autofit {options.n_eigen} {options.seed} {samples.periods}"
         if self.obstacle:
             with devices.together():
                 self.basis = _basis(options, pool)
-                bound, _ = validate_inputs(self.basis, samples, reversible)
+                bound, _ = bind(self.basis)
             learning = options.learn and (options.learn, options.seed, options.n_eigen)
             flags = given(options, "basis", "basis_size")
             self.settings = f"{describe(self.solver)} {flags} {learning}"
+        self.settings += f" lag {self.lag}" * is_lagged
         self.problem = Problem(bound, stream)
         require_one_job(self.problem, self.settings)
 
@@ -116,6 +132,10 @@ class Job:
     def run(self, checkpoint: Checkpoint) -> Fitted:
         folder = checkpoint.folder / ("learn" if self.options.learn else "fit")
         how = {"batch_size": self.options.batch_size, "mesh": self.mesh, "checkpoint": folder}
+        how["lag"] = self.lag
+        if self.basis is not None and self.lag == "auto":
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                how["lag"] = self._autofit(how | {"checkpoint": folder / "lag"}).model.lag
         if self.basis is None:
             fitted = self._autofit(how)
         elif self.options.learn:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._autofit.estimate import leading_coordinates
 from .._util.text import table
+from .._util.units import in_unit, time_text
 from ..analysis import States
 from ..analysis._resolution import unless_open
 from .findings import Findings
@@ -18,24 +19,36 @@ def report(found: Findings) -> str:
     parts = [_timescales(found)]
     if found.calibration is not None:
         parts.append(str(found.calibration))
+    if found.implied is not None:
+        parts.append(str(found.implied))
     if found.states is not None:
         parts.append(_states(found, found.states))
+    if found.test is not None:
+        parts.append(str(found.test))
     return "\n\n".join(parts)
 
 
 def _timescales(found: Findings) -> str:
     model, intervals, estimate = found.model, found.intervals, found.estimate
     times = np.asarray(model.timescales)[: found.n_eigen - 1]
-    columns: dict[str, Any] = {"timescale": unless_open(times, found.resolved)}
-    title = "Timescales"
+    columns: dict[str, Any] = {"timescale": unless_open(times, found.resolved, unit=model.unit)}
+    title = "Timescales" + in_unit(model.unit)
     if intervals is not None:
-        columns |= {"lower": np.asarray(intervals.lower), "upper": np.asarray(intervals.upper)}
+        for name, ends in (("lower", intervals.lower), ("upper", intervals.upper)):
+            columns[name] = unless_open(np.asarray(ends), True, unit=model.unit)
         title += " with 95% intervals"
+    if found.implied is not None:
+        (time,) = found.implied.lag_times[found.implied.lags == model.lag]
+        title += f", at a lag of {time_text(time, model.unit)}"
+    if estimate is not None and estimate.crossings is not None:
+        columns["crossings"] = list(map(str, estimate.crossings))
     if model.report is not None:
         columns["held out"] = np.asarray(model.report.held_out_timescales)
     if found.calibration is not None:
         factor = found.calibration.factor
-        cells = unless_open(factor * times, found.resolved, factor * columns.get("lower", times))
+        known = ~np.isnan(np.asarray(found.calibration.timescales))
+        bounds = factor * np.asarray(intervals.lower if intervals else times) * ~found.resolved
+        cells = unless_open(factor * times, known, bounds)
         columns[f"calibrated ({found.time_unit})"] = cells
     if not model.reversible:
         frequencies = np.abs(np.imag(np.asarray(model.eigenvalues))[1 : found.n_eigen])
@@ -53,8 +66,10 @@ def _states(found: Findings, states: States) -> str:
     resolved, shortest = np.ones((n, n), bool), np.zeros(n)
     if states.resolved is not None:
         resolved, shortest = np.asarray(states.resolved), np.asarray(states.shortest_lifetimes)
-    lifetimes = unless_open(-1 / rates.diagonal(), resolved.diagonal(), factor * shortest)
-    unit = f" ({found.time_unit})" if found.calibration else ""
+    lifetimes = unless_open(
+        -1 / rates.diagonal(), resolved.diagonal(), factor * shortest, found.model.unit
+    )
+    unit = f" ({found.time_unit})" if found.calibration else in_unit(found.model.unit)
     columns = {"population": np.asarray(states.populations), f"lifetime{unit}": lifetimes}
     for j in range(n if n <= _MOST_WITH_RATES else 0):
         columns[f"rate to {j}"] = cells = unless_open(rates[:, j], resolved[:, j])
@@ -66,10 +81,16 @@ def _states(found: Findings, states: States) -> str:
     notes = []
     if found.calibration is not None:
         notes.append("Lifetimes and rates are in calibrated time.")
+    elif found.model.unit is not None:
+        notes.append(
+            f"Rates are in 1/{found.time_unit}."
+            if " " not in found.time_unit
+            else "Rates are per that unit."
+        )
     elif found.features is not None:
         notes.append(
             "Lifetimes and rates are not calibrated: they are in the model's time, which is real "
-            "time only up to a factor. --lag fits that factor."
+            "time only up to a factor. --lagged gives real times for unbiased runs."
         )
     if not resolved.all():
         notes.append(

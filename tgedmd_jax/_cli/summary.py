@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._execution.devices import Devices
+from .._fit.model import estimator_name
 from .._tensor.arrays import working_dtype
 from .findings import Findings
 from .inputs import Inputs
@@ -24,6 +25,9 @@ def results(found: Findings) -> dict[str, Any]:
     eigenvalues = np.asarray(model.eigenvalues)[:n]
     calibrated = "factor timescales lagged_timescales lag_time"
     return {
+        "estimator": estimator_name(model),
+        "lag": model.lag and model.lag * found.stride,
+        "unit": model.unit or "model time",
         "eigenvalues": np.real(eigenvalues),
         "eigenvalues_imag": np.imag(eigenvalues),
         "timescales": np.asarray(model.timescales)[: n - 1],
@@ -31,6 +35,11 @@ def results(found: Findings) -> dict[str, Any]:
         "intervals": _fields(found.intervals, "lower upper level n_blocks"),
         "advice": [] if estimate is None else list(map(in_flags, estimate.advice)),
         "importance": estimate and estimate.importance,
+        "crossings": estimate and estimate.crossings,
+        "implied_timescales": _fields(found.implied, "lag_times timescales lower upper"),
+        "chapman_kolmogorov": _fields(
+            found.test, "passed lag_times predicted estimated lower upper"
+        ),
         "ranks": model.ranks,
         "n_samples": model.n_samples,
         "reversible": model.reversible,

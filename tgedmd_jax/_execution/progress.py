@@ -35,6 +35,10 @@ class Progress:
             self._bar.reset(total)
         self._bar.update(done - self._bar.n)
 
+    def stage(self, label: str) -> None:
+        """Name a step whose length is not known."""
+        self.show(label, 0, 1)
+
     def __enter__(self) -> "Progress":
         return self
 

@@ -26,7 +26,9 @@ def _digest(samples: Samples) -> np.ndarray:
     noise, pattern = shared_dynamics(samples).noise, shared_dynamics(samples).pattern
     digest.update(b"" if pattern is None else pattern.atoms.tobytes())
     constant = (np.asarray(noise)[None],) if isinstance(noise, Array) else None
-    for k, column in enumerate([*sample_columns(samples), constant]):
+    # Without the noise, only the times tell how the frames will be paired.
+    times = None if samples.has_noise else samples.times
+    for k, column in enumerate([*sample_columns(samples), constant, times]):
         for piece in column or ():
             digest.update(repr((k, piece.shape, piece.dtype)).encode())
             step = max(1, CHUNK_ENTRIES * len(piece) // max(1, piece.size))
@@ -64,7 +66,9 @@ def open_checkpoint(
     """
     samples, devices, few = problem.samples, problem.stream.devices, _spread(problem.samples)
     dynamics, rows = shared_dynamics(few), np.zeros((1, 1))
-    if has_basis or callable(dynamics.noise) or callable(dynamics.drift):
+    if has_basis and not few.has_noise and dynamics.lag is None:
+        rows = map_rows(_mode_behaviour, problem.basis, sample_columns(few), problem.points_width)
+    elif has_basis or callable(dynamics.noise) or callable(dynamics.drift):
         shared = (problem.basis, dynamics)
         rows = map_rows(_behaviour, shared, sample_columns(few), problem.points_width)
     scales = devices.gather(log_weight_scale(samples))  # How the processes' weights compare.

@@ -168,8 +168,7 @@ def validate_inputs(
 ) -> tuple[TracedBasis, Samples]:
     """The basis traced for the samples, and the samples with only what the estimator uses."""
     require_samples(samples)
-    if reversible not in (None, True, False):
-        raise TypeError(f"`reversible` is {reversible!r}. Pass True, False or None.")
+    require_flag(reversible)
     if lag is None and not samples.has_noise:
         raise ValueError(
             "`samples` has no noise, which the generator needs. Pass `sigma` or `covariance` to "
@@ -191,6 +190,11 @@ def validate_inputs(
         with (devices or Devices()).together():
             samples = paired_samples(samples, lag, reversible is None or reversible)
     return trace_basis(basis, d), without_drift(samples) if reversible else samples
+
+
+def require_flag(reversible: Any) -> None:
+    if reversible not in (None, True, False):
+        raise TypeError(f"`reversible` is {reversible!r}. Pass True, False or None.")
 
 
 def validate_solver(solver: Solver | None, checkpoint: Any = None) -> Solver:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._basis.traced import Points, TracedBasis, mode_jet, mode_values
 from .._tensor import blocks, rows
 from .._tensor.arrays import Array, to_host_if_cpu
 from .._tensor.compilation import compiled
 from .._tensor.costs import runs_of_cores
+from .._tensor.factors import outer_rows
 
 Cores = Sequence[Array]
 Reads = tuple[tuple[int, ...], ...]
@@ -163,6 +164,23 @@ def increment_step(
     first = blocks.value_step(core, value, jet[:, 0])
     second = blocks.value_step(core, value + change[:, 0], jet[:, 0] + jet[:, 1])
     return first, (second - first)[:, None]
+
+
+def products(
+    value: Float[jax.Array, "b r"],
+    channels: Float[jax.Array, "b c r"],
+    jet: Float[jax.Array, "b rows n"],
+    columns: Int[Array, "rows-1"],
+    points: Points,
+) -> tuple[Float[jax.Array, "b r*n"], Float[jax.Array, "b c r*n"]]:
+    """All products of r functions with one mode's, and their gradients or their increments."""
+    first = outer_rows(value, jet[:, 0])
+    if points.later is not None:
+        second = outer_rows(value + channels[:, 0], jet[:, 0] + jet[:, 1])
+        return first, (second - first)[:, None]
+    gradient = channels[..., None] * jet[:, None, None, 0]
+    gradient = gradient.at[:, columns].add(value[:, None, :, None] * jet[:, 1:, None])
+    return first, gradient.reshape(*channels.shape[:2], -1)
 
 
 def increments(

@@ -25,10 +25,10 @@ from .._generator.problem import Problem
 from .._samples.samples import Samples
 from .._solvers.automatic import MOST_RANK, Automatic
 from .._solvers.base import Solver
-from .._solvers.folds import contiguous_folds, require_enough
 from .._tensor.arrays import is_traced
 from .._util.checks import DegenerateError, seed_from_key, whole_number
 from .._util.warning import emit_warnings
+from .._validation.folds import contiguous_folds, require_enough
 from .objective import Reference, loss_on, reference_functions
 from .roughness import roughness
 

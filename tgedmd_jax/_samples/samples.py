@@ -211,26 +211,28 @@ class Samples(eqx.Module):
             array([5., 2.])
         """
         descriptor = trace_descriptor(xi, self.dim, "xi")
-        x, covariance, drift = self._columns.x, None, None
+        x, later, covariance, drift = self._columns.x, self._columns.later, None, None
         if self.has_noise:
             width = descriptor_width(descriptor, self.dim) + noise_width(self)
             shared = (descriptor, self._dynamics)
             y, covariance, drift = map_rows(_projected, shared, self._columns, width)
         else:
-            y = map_rows(_apply, descriptor, Columns(x), self.dim + descriptor.width)
-            y = y.reshape(len(y), -1)
+            y = _reduced(descriptor, x)
+            later = later and (_reduced(descriptor, later),)
         columns = Columns(
             column_like("xi", y, x, y.shape[1:]),
             self._columns.weights,
             None if covariance is None else column_like("xi", covariance, x, covariance.shape[1:]),
             None if drift is None else column_like("xi", drift, x, y.shape[1:]),
+            later,
+            self._columns.pair_shares,
         )
         for name, column in zip(("xi(x)", "", "∇xi(x) σ", "L xi(x)"), columns, strict=False):
             require_finite(name, column or ())
         return _replace(
             self,
             _columns=columns,
-            _dynamics=Dynamics(None, None, is_sigma=False),
+            _dynamics=Dynamics(None, None, is_sigma=False, lag=self._dynamics.lag),
             names=coordinate_names(None, y.shape[1]),
             periods=coordinate_periods(False, y.shape[1]),
             _features=None,
@@ -249,6 +251,11 @@ def _projected(shared: tuple[ConvertedFunction, Dynamics], batch: Batch) -> Any:
 @compiled()
 def _apply(function: ConvertedFunction, batch: Batch) -> jax.Array:
     return jax.vmap(function)(batch.x)
+
+
+def _reduced(descriptor: ConvertedFunction, x: Column) -> Float[Array, "m D"]:
+    y = map_rows(_apply, descriptor, Columns(x), x[0].shape[1] + descriptor.width)
+    return y.reshape(len(y), -1)
 
 
 def _evaluated(function: ConvertedFunction, x: np.ndarray, width: int) -> np.ndarray:
@@ -313,7 +320,7 @@ def with_weights(
 
 
 def with_molecule(
-    samples: Samples, noise: Column, pattern: Pattern | None, features: Any, frames: Column
+    samples: Samples, noise: Column | None, pattern: Pattern | None, features: Any, frames: Column
 ) -> Samples:
     """The same states as features of a molecule, with noise that was computed and needs no check.
 

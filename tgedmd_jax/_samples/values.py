@@ -4,6 +4,7 @@ The generator sees only gradients at the samples. A basis can go flat on each of
 on a few far frames, and step in between at no cost.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
@@ -37,6 +38,13 @@ def check_values(samples: Samples, name_rows: RowNames | None = None) -> None:
     if is_traced(samples):
         return
     name_rows = name_rows or _name_samples
+    texts = [*_gaps(samples, name_rows)] if samples.has_noise else []
+    for text in (*texts, *itertools.islice(_interleaved_trajectories(samples, name_rows), 1)):
+        warnings.warn(text, ValuesWarning, stacklevel=2)
+
+
+def _gaps(samples: Samples, name_rows: RowNames) -> list[str]:
+    """They mislead only the generator's estimators. Pairs of frames show how often a gap is crossed."""
     count = min(len(samples), max(_FEWEST_ROWS, _LOOKED_AT // samples.dim))
     rows = np.arange(count)
     if count < len(samples):  # Even steps could keep meeting the same one of several walkers.
@@ -48,11 +56,7 @@ def check_values(samples: Samples, name_rows: RowNames | None = None) -> None:
         _describe_strays(samples, column, found, name_rows)
         for column, found in find_strays(samples, linear, ordered[linear])
     ]
-    for text in (*_first_few(list(texts.values())), *_first_few(strays)):
-        warnings.warn(text, ValuesWarning, stacklevel=2)
-    for text in _interleaved_trajectories(samples, name_rows):
-        warnings.warn(text, ValuesWarning, stacklevel=2)
-        break
+    return [*_first_few(list(texts.values())), *_first_few(strays)]
 
 
 def _first_few(texts: list[str]) -> list[str]:

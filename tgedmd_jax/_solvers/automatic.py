@@ -9,11 +9,11 @@ import numpy as np
 from .._generator.galerkin import Moments, galerkin_spectrum
 from .._generator.problem import Problem
 from .._tensor.arrays import epsilon, threads_for
+from .._validation.folds import contiguous_folds
+from .._validation.forms import Forms, cross_validate, cross_validated, ritz
 from .base import Solver, Subspace
-from .folds import contiguous_folds
 from .global_svd import GlobalSVD
 from .sweeps.solver import FEWEST_SAMPLES, Sweeps
-from .validation import Forms, cross_validate, cross_validated, ritz
 
 MOST_RANK = 500
 _FOLDS = 5

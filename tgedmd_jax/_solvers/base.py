@@ -12,7 +12,7 @@ from .._generator.galerkin import project
 from .._generator.problem import Problem
 from .._tensor.arrays import Array, to_host
 from .._util.checks import finite_array, whole_number
-from .folds import contiguous_folds, require_enough
+from .._validation.folds import contiguous_folds, require_enough
 
 
 class Report(eqx.Module):

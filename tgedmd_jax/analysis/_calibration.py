@@ -7,17 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+import scipy
+from jaxtyping import Float, Inexact
 
 from .._basis.traced import TracedBasis
-from .._fit.model import Model, combined_cores
+from .._fit.model import Model, combined_cores, slowest
 from .._generator.contraction import Cores, values
 from .._generator.problem import Problem
-from .._preprocess.reweighting.reweight import fit_density_ratio
+from .._preprocess.pairing import weighted_pairs, weights_vary_along_runs
 from .._samples.batches import default_batch_size, fitted_batch_size
-from .._samples.clock import Clock, Pairs, lagged_pairs, read_clock
+from .._samples.clock import Pairs, read_clock
 from .._samples.columns import gather_rows
-from .._samples.samples import Samples, has_unbiased_weights, weight_column
+from .._samples.samples import Samples
 from .._tensor.arrays import epsilon, pad_to, threads_for, working_dtype
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
@@ -41,8 +42,9 @@ class Calibration(eqx.Module):
 
     Attributes:
         factor: multiply timescales by it, and divide rates by it.
-        timescales: the model's, times `factor`; NaN where an `Estimate` does not resolve them.
-        lagged_timescales: those of time-lagged EDMD; NaN where the lag does not resolve them.
+        timescales: the model's, times `factor`; NaN where an `Estimate` does not resolve them, or
+            where the function has decayed within the lag although that product is longer.
+        lagged_timescales: each function's own, by EDMD; NaN where the lag does not resolve them.
         lag_time: `lag` times the length of a frame.
 
     Example:
@@ -86,8 +88,10 @@ def calibrate_time(
 ) -> Calibration:
     """Fit the unknown rescaling of time (the paper's section 5.2) to the trajectories themselves.
 
-    EDMD, ⟨η(X_0), η(X_τ)⟩v = λ⟨η, η⟩v, gives timescales −τ/log|λ|. The factor is the geometric
-    mean of their ratios to the model's, over those that the lag resolves.
+    EDMD, ⟨η(X_0), η(X_τ)⟩v = λ⟨η, η⟩v, gives timescales −τ/log|λ|. Each eigenfunction of the model is
+    paired with its own decay: that of the EDMD eigenfunction which is mostly the same function, or
+    else its autocorrelation. The factor is the geometric mean of the ratios of these timescales to
+    the model's, over those that the lag resolves.
 
     Args:
         model: from any solver; or an `Estimate`, whose unresolved timescales are then left out.
@@ -116,22 +120,29 @@ def calibrate_time(
     """
     model, estimate = split_estimate(model)
     problem = validate_frames(model, samples)
+    if model.lag is not None:
+        raise ValueError(
+            "`model` is time-lagged, so its timescales are in real time already. Only a model of "
+            "the generator needs a calibration."
+        )
     n = eigenfunction_count(model, n)
     own = np.array(model.timescales, float)[: n - 1]
     if estimate is not None:
         upper = np.pad(np.asarray(estimate.upper), (0, n), constant_values=np.inf)
         own[~np.isfinite(upper[: n - 1])] = np.nan
     if np.isnan(own).all():
-        raise ValueError("No timescale is resolved, so none can fix the factor. Add samples.")
+        raise ValueError(
+            "No timescale is resolved, so none can fix the factor. For unbiased runs, the "
+            'time-lagged estimator gives real times without it: pass `lag="auto"`.'
+        )
     require_decay(model, n)
     clock = read_clock(samples.trajectories, samples.times)
-    unit, (pairs, interval) = clock.unit(dt), lagged_pairs(clock, lag, weight_column(samples))
-    weights = _pair_weights(samples, clock, lag, pairs)
+    unit, (pairs, weights, _, interval) = clock.unit(dt), weighted_pairs(samples, lag, clock)
     halves, count = _lagged_moments(model, problem, pairs, weights), weights.sum() ** 2
     count /= weights @ weights
     with threads_for(model.ranks[-1]):
         moduli, *of_halves = (
-            np.pad(_moduli(moments, model.reversible), (0, n))[1:n]
+            _own_decays(moments, np.asarray(slowest(model, n)), model.reversible)[1:]
             for moments in (halves.sum(axis=0), *halves)
         )
 
@@ -149,22 +160,21 @@ def calibrate_time(
     resolved &= ~np.isnan(own)
     lagged = -interval * unit / np.log(np.where(resolved, moduli, np.nan))
     factor = float(np.exp(np.nanmean(np.log(lagged / own))))
-    result = Calibration(
-        factor, jax.device_put(factor * own), jax.device_put(lagged), interval * unit
-    )
+    # The factor does not hold for a function that has decayed where it says that much is left.
+    contradicted = (moduli <= floor) & (np.exp(-interval * unit / (factor * own)) > floor**0.5)
+    rescaled = np.where(contradicted, np.nan, factor * own)
+    result = Calibration(factor, jax.device_put(rescaled), jax.device_put(lagged), interval * unit)
     # Fitting noise raises λ in proportion to 1/pairs, so by as much again on half of them.
     unbiased = (2 * moduli - np.mean(of_halves, axis=0)).clip(epsilon(), 1 - epsilon())
     inflation = np.exp(np.log(np.log(unbiased[resolved]) / np.log(moduli[resolved])).mean())
-    emit_warnings(_diagnostics(result, samples, clock.duration * unit, inflation))
+    decayed = [
+        f"The function of t{i + 1} has decayed within the lag of {interval * unit:.4g}, though the "
+        f"factor would give it a timescale of {factor * own[i]:.4g}. So it has no calibrated "
+        'timescale. The time-lagged estimator needs no factor: pass `lag="auto"`.'
+        for i in np.flatnonzero(contradicted)
+    ]
+    emit_warnings([*decayed, *_diagnostics(result, samples, clock.duration * unit, inflation)])
     return result
-
-
-def _pair_weights(samples: Samples, clock: Clock, lag: int, pairs: Pairs) -> Float[np.ndarray, "n"]:
-    given = weight_column(samples)
-    if has_unbiased_weights(samples):
-        # The frames' weights put all frames in equilibrium, but not those that begin a pair.
-        return fit_density_ratio(samples, clock, lag).pair_weights()
-    return np.ones(len(pairs.first)) if given is None else gather_rows(given, pairs.first)
 
 
 def _lagged_moments(
@@ -213,15 +223,26 @@ def _pair_sums(features: jax.Array, places: jax.Array, weights: jax.Array) -> ja
     return jnp.stack([left.T @ first, left.T @ second, (second * weights[:, None]).T @ second])
 
 
-def _moduli(moments: Float[np.ndarray, "3 r r"], reversible: bool) -> Float[np.ndarray, "k"]:
-    """|λ| in descending order. A reversible system has no negative λ, so there signs are kept."""
+def _own_decays(
+    moments: Float[np.ndarray, "3 r r"], functions: Inexact[np.ndarray, "r n"], reversible: bool
+) -> Float[np.ndarray, "n"]:
+    """|λ| of each function. A reversible system has no negative λ, so there signs are kept."""
     first, cross, last = moments
     if reversible:
         first, cross = (first + last) / 2, (cross + cross.T) / 2
     white = whitening(first, rtol=regression_floor())
-    koopman = white.T @ cross @ white
-    found = np.linalg.eigvalsh(koopman) if reversible else np.abs(np.linalg.eigvals(koopman))
-    return np.sort(found)[::-1]
+    koopman, functions = white.T @ cross @ white, white.T @ first @ functions
+    functions = functions / np.linalg.norm(functions, axis=0).clip(1e-300)
+    values, vectors = (np.linalg.eigh if reversible else np.linalg.eig)(koopman)
+    decays = (functions.conj() * (koopman @ functions)).sum(axis=0)
+    # Functions of nearly equal timescales mix, so those count together.
+    overlaps = np.abs(functions.conj().T @ vectors) ** 2
+    rows, partners = scipy.optimize.linear_sum_assignment(overlaps, maximize=True)
+    rates = -np.log(np.abs(values).clip(1e-9, 1 - 1e-9))
+    near = np.abs(np.log(rates / rates[partners, None])) < np.log(2)
+    alike = (overlaps[rows] * near).sum(axis=1) > 0.5
+    decays[rows[alike]] = values[partners[alike]]
+    return np.real(decays) if reversible else np.abs(decays)
 
 
 def _diagnostics(
@@ -244,9 +265,7 @@ def _diagnostics(
             "The trajectories last less than ten times the slowest timescale, so the factor rests "
             "on very few transitions. Pass longer ones."
         )
-    used = (np.asarray(piece)[np.asarray(piece) > 0] for piece in weight_column(samples) or ())
-    vary = any(piece.size and piece.max() > 1.01 * piece.min() for piece in used)
-    if vary and not has_unbiased_weights(samples):
+    if weights_vary_along_runs(samples):
         yield (
             "The weights vary along a trajectory. If they undo a bias, the factor is wrong: a "
             "biased run does not keep real time. Calibrate on unbiased trajectories."

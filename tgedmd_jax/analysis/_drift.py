@@ -94,8 +94,25 @@ def _mirrored_frames(samples: Samples, edges: np.ndarray) -> Float[np.ndarray, "
     return np.stack([early, late[:, ::-1]])
 
 
-def drift_diagnostics(samples: Samples) -> Iterator[str]:
-    if is_drifting(samples):
+def ends_differ(samples: Samples, slow: Float[np.ndarray, "m k"]) -> bool:
+    """Whether the runs end elsewhere than they begin, in these slow functions or in their norm.
+
+    In equilibrium a run's first and last frame are alike, which Wilcoxon's signed ranks test. That
+    finds runs which get trapped in many different places, where no one coordinate drifts much.
+    """
+    edges = _run_edges(samples)
+    if len(edges) <= _FEWEST_RUNS or weight_column(samples) is not None:
+        return False
+    first, last = (slow[rows] for rows in (edges[:-1], edges[1:] - 1))
+    changes = np.c_[last - first, np.linalg.norm(last, axis=1) - np.linalg.norm(first, axis=1)]
+    ranks = np.sign(changes) * (1 + np.abs(changes).argsort(axis=0).argsort(axis=0))
+    scores = ranks.sum(axis=0) / np.sqrt((ranks**2).sum(axis=0).clip(1))
+    return bool(2 * len(scores) * scipy.special.ndtr(-np.abs(scores).max()) < 10 * _FALSE_ALARMS)
+
+
+def drift_diagnostics(samples: Samples, also: bool = False) -> Iterator[str]:
+    """`also` says that something else has shown the drift."""
+    if also or is_drifting(samples):
         yield (
             "The trajectories are not in equilibrium: their distribution drifts from start to end, "
             "so the timescales and populations are wrong. Use `reweight`, with a `lag`, to restore "

@@ -17,12 +17,13 @@ from .._generator.galerkin import contraction_width, generator_eigenvalues
 from .._generator.problem import Problem
 from .._samples.batches import map_rows
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import Samples, sample_columns, shared_dynamics, weight_errors
+from .._samples.samples import Samples, sample_columns, shared_dynamics, time_unit, weight_errors
 from .._tensor.arrays import threads_for
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._util.checks import explain_linalg_errors, number_between
 from .._util.text import table
+from .._util.units import in_unit, time_cell
 from .._util.warning import emit_warnings
 from ._arguments import eigenfunction_count, require_decay, validate_problem
 from ._blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
@@ -38,6 +39,7 @@ class Intervals(eqx.Module):
         timescales, lower, upper: t_1 to t_{n−1}, and the ends of their intervals.
         level: the probability with which an interval should cover.
         n_blocks: how many stretches of the samples were taken as independent.
+        unit: the name of the unit of time-lagged timescales; None for the generator's.
 
     Example:
         >>> samples = tg.Samples(np.random.default_rng(0).normal(size=5000), covariance=2.0)
@@ -52,11 +54,15 @@ class Intervals(eqx.Module):
     upper: Float[jax.Array, "n-1"]
     level: float = eqx.field(static=True)
     n_blocks: int = eqx.field(static=True)
+    unit: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __repr__(self) -> str:
         columns = np.stack([self.timescales, self.lower, self.upper], axis=1)
-        rows = [(f"t{i}", *row) for i, row in enumerate(columns, 1)]
+        rows = [
+            (f"t{i}", *(time_cell(t, self.unit) for t in row)) for i, row in enumerate(columns, 1)
+        ]
         title = f"{100 * self.level:g}% intervals from {self.n_blocks} blocks"
+        title += in_unit(self.unit)
         return table(title, [("", "timescale", "lower", "upper"), *rows])
 
 
@@ -133,8 +139,9 @@ def timescale_intervals(
 
     emit_warnings(_diagnostics(independent, effective))
     timescales = -1 / eigenvalues.real
+    unit = None if model.lag is None else time_unit(samples)
     ends = (jnp.asarray(t) for t in (timescales, timescales / spread, timescales * spread))
-    return Intervals(*ends, level=level, n_blocks=len(sums))
+    return Intervals(*ends, level=level, n_blocks=len(sums), unit=unit)
 
 
 def _cell_sums(

@@ -15,6 +15,7 @@ from .._tensor.arrays import threads_for, to_host
 from .._tensor.whitening import cholesky_whitening, regression_floor
 from .._util.checks import explain_linalg_errors, number_between, whole_number
 from .._util.text import table
+from .._util.units import in_unit
 from .._util.warning import emit_warnings
 from ._arguments import eigenfunction_count, require_decay, validate_frames
 from ._intervals import Intervals
@@ -141,13 +142,13 @@ class States(eqx.Module):
         return evaluate(self._model, x, to_host(self._coefficients))
 
     def __repr__(self) -> str:
-        lifetimes: Any = -1 / np.diag(self.rates)
-        if self.resolved is not None:
-            lifetimes = unless_open(lifetimes, np.diag(self.resolved), self.shortest_lifetimes)
+        unit, is_open = self._model.unit, self.resolved is not None
+        bounds = (np.diag(self.resolved), self.shortest_lifetimes) if is_open else (True, 0.0)
+        lifetimes = unless_open(-1 / np.diag(self.rates), *bounds, unit)
         rows = zip(range(self.n_states), np.asarray(self.populations), lifetimes, strict=True)
         title = f"{self.n_states} states, crispness {self.crispness:.2f}"
         title += f" (the spectral gap suggests {self.suggested})"
-        return table(title, [("state", "population", "lifetime"), *rows])
+        return table(title, [("state", "population", f"lifetime{in_unit(unit)}"), *rows])
 
 
 @jax.jit
@@ -252,7 +253,7 @@ def _widest_gap(model: Model, most: int = _MOST_SUGGESTED) -> tuple[int, float]:
     rates = -np.real(np.asarray(model.eigenvalues)[1 : most + 1])
     ratios = rates[1:] / rates[:-1]
     if not (ratios > 1).any():
-        return len(rates) + 1, np.inf
+        return min(most, len(rates) + 1), np.inf
     return int(np.argmax(ratios)) + 2, float(ratios.max())
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._fit.model import Model
-from .._util.text import numbers
+from .._util.units import time_cell
 from ._intervals import Intervals
 
 _NEGLIGIBLE = 0.1
@@ -18,10 +18,12 @@ def split_estimate(result: Any) -> tuple[Model, Intervals | None]:
     return (result.model, result) if is_estimate else (result, None)
 
 
-def unless_open(values: Any, resolved: Any, lower: Any = 0.0) -> list[str]:
+def unless_open(values: Any, resolved: Any, lower: Any = 0.0, unit: str | None = None) -> list[str]:
     """Cells of a table: each value if it is resolved, and else its lower bound if it has one."""
     return [
-        numbers(value) if known else "not resolved" + f", > {numbers(end)}" * bool(end > 0)
+        time_cell(value, unit)
+        if known
+        else "not resolved" + f", > {time_cell(end, unit)}" * bool(end > 0)
         for value, known, end in np.broadcast(values, resolved, lower)
     ]
 

@@ -21,12 +21,12 @@ from .._generator.galerkin import generator_eigenvalues
 from .._generator.problem import Problem
 from .._samples.samples import Samples
 from .._solvers.base import Solver
-from .._solvers.folds import Folds, contiguous_folds
-from .._solvers.validation import Forms, cross_validate, sample_forms
 from .._tensor.arrays import epsilon, is_traced
 from .._util.checks import DegenerateError, explain_linalg_errors, whole_number
 from .._util.text import table
 from .._util.warning import emit_warnings
+from .._validation.folds import Folds, contiguous_folds
+from .._validation.forms import Forms, cross_validate, sample_forms
 
 _TIE = 0.01  # Scores this close, in log t, go to the lower rank.
 _UNCONFIRMED = 2.0

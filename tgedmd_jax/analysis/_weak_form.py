@@ -11,10 +11,10 @@ from .._generator.contraction import Cores
 from .._generator.galerkin import project
 from .._generator.problem import Problem
 from .._samples.samples import Samples
-from .._solvers.folds import Folds
-from .._solvers.validation import Forms, cross_validate, sample_forms
 from .._tensor.arrays import threads_for
 from .._tensor.whitening import regress, rounding_floor, whitening
+from .._validation.folds import Folds
+from .._validation.forms import Forms, cross_validate, sample_forms
 from ._arguments import validate_problem
 from ._sets import layer_widths
 from ._subspace import slow_subspace, splits_pair

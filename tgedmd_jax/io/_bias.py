@@ -16,12 +16,14 @@ _MOST_FILES, _MOST_COORDINATES = 8, 50
 _DRIFT = 2.0  # In kT. The bias of OPES, which is a weight, may still creep by about one.
 
 
-def warn_of_unused_biases(source: Source) -> None:
+def warn_of_unused_biases(source: Source, has_noise: bool) -> None:
     """For samples without weights."""
     if biases := [name for name in source.names if BIAS.search(name)]:
         warnings.warn(
             f"{source.name} has the column(s) {', '.join(biases[:20])}, but the samples are not "
-            "reweighted. If the run was biased, pass `bias` and `kT`.",
+            "reweighted. If the run was biased, pass `bias` and `kT`."
+            + " Pass the noise too: the time-lagged estimator would give the timescales of the "
+            "biased dynamics, which are far too short." * (not has_noise),
             stacklevel=2,
         )
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._samples.clock import read_clock
+from .._util.units import EXPONENTS
 from ._sources import Source
 from ._table import Table, clock_columns
 
 _UNIT = re.compile(r"time[\s_(\[]+([fpnuµμm]?s|\\\S{1,8}s)\b.*", re.IGNORECASE)
-_EXPONENTS = {"fs": -15, "ps": -12, "ns": -9, "µs": -6, "ms": -3, "s": 0}
 _LATEST = 1e20
 
 Times = list[Float[np.ndarray, " _"]]
@@ -100,7 +100,7 @@ def _comparable_stamps(
     unit = next(filter(None, units), None)
     for k, own in enumerate(units):
         if unit and own and own != unit:
-            stamps[k] = stamps[k] * 10.0 ** (_EXPONENTS[own] - _EXPONENTS[unit])
+            stamps[k] = stamps[k] * 10.0 ** (EXPONENTS[own] - EXPONENTS[unit])
     return stamps, unit
 
 
@@ -109,7 +109,7 @@ def _unit(name: str) -> str | None:
         return "steps"
     match = _UNIT.fullmatch(name)
     # All other spellings are of µs, which GROMACS writes with Grace's escapes.
-    return match and (match[1].lower() if match[1].lower() in _EXPONENTS else "µs")
+    return match and (match[1].lower() if match[1].lower() in EXPONENTS else "µs")
 
 
 def _undo_rounding(stamps: Times) -> tuple[Times, tuple[float, ...], bool]:

@@ -44,6 +44,7 @@ def read_molecular(options: Options, files: Sequence[str]) -> tuple[Samples, flo
         skip=options.skip,
         stride=options.stride,
         dt=options.dt,
+        lagged=options.lagged,
     )
     spacings = (usual_spacing(np.asarray(times) / options.stride) for times in samples.times or ())
     return samples, next(filter(None, spacings), None)

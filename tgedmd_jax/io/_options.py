@@ -5,6 +5,7 @@ import glob
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,9 +48,22 @@ class Options:
     kT: float | None = None
     reweight: bool | None = None
     lag: int | None = None
+    lagged: bool = False
 
     def __post_init__(self) -> None:
         self.reweight = True if self.reweight else None
+        if self.lagged and (biased := self.given("bias", "umbrellas")):
+            raise ValueError(
+                f"`lagged` needs unbiased runs. The weights from {biased[0]} restore the "
+                "equilibrium, but not the clock. Drop `lagged`, so that the generator is estimated."
+            )
+        if self.lagged and (unused := self.given(*NOISE, "drift", "temperature")):
+            warnings.warn(
+                f"`lagged` takes its times from the trajectories, so {unused[0]} has no effect.",
+                stacklevel=2,
+            )
+        if self.lagged and self.reweight and self.lag is None:
+            self.lag = self.stride
         for group in (NOISE, (*WEIGHTS, "umbrellas", "reweight")):
             if len(given := self.given(*group)) > 1:
                 raise ValueError(f"Both {given[0]} and {given[1]} were given. Pass only one.")

@@ -35,6 +35,7 @@ def read_samples(
     kT: float | None = None,
     reweight: bool = False,
     lag: int | None = None,
+    lagged: bool = False,
 ) -> Samples:
     """Read the samples that `tgedmd fit` would fit. The keywords are that command's flags.
 
@@ -64,7 +65,7 @@ def read_samples(
         sigma: σ, as a number, a diagonal, a matrix, a file with one of those, a function of one
             state, `"file.py:function"` (which runs that file), or a source.
         covariance: a = σσᵀ, in the same forms, or `"estimate"` to learn it from the increments.
-            Arrays and tables need one of the two.
+            With neither, arrays and tables serve only the time-lagged estimator.
         drift: b, as a function of one state, `"file.py:function"`, or a source.
         weights: importance weights, as a source.
         log_weights: their logarithms, as a source.
@@ -75,6 +76,7 @@ def read_samples(
         kT: the thermal energy, in the unit of `bias` or of the force constants.
         reweight: estimate the weights that bring unbiased runs to equilibrium.
         lag: for `reweight`, in rows of a file; a multiple of `stride`.
+        lagged: leave out the noise, so that `autofit` uses the time-lagged estimator.
 
     Returns:
         The samples, with a trajectory for each file, and with the coordinates' `names` and

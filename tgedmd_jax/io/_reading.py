@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._samples.samples import Samples, with_weights
+from .._samples.samples import Samples, with_times, with_weights
 from .._samples.values import check_values
 from .._samples.weights import scaled_weights
 from .._util.warning import emit_warnings
@@ -120,16 +120,17 @@ def _find_feature(names: Sequence[str], word: str) -> int:
 def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Reading:
     sources = [Source.read(name, options.rows) for name in files[share]]
     chosen = choose_columns(options, sources)
-    if not options.given(*NOISE):
+    if not options.given(*NOISE) and (needs := options.given("drift", "bias", "umbrellas")):
         raise ValueError(
-            "The noise of the SDE is missing. Pass `sigma` or `covariance`. If it is unknown, the "
+            f"The noise of the SDE is missing, and {needs[0]} needs the generator. Pass `sigma` or "
+            "`covariance`. If it is unknown, the "
             "word estimate for `covariance` learns it from the trajectories."
         )
     x = [source.select(columns) for source, columns in zip(sources, chosen, strict=True)]
     own = Trajectories(files[share], x, sources, share, len(files), options.rows)
-    dynamics = read_dynamics(options, own) | read_weights(options, own)
+    dynamics = ({} if options.lagged else read_dynamics(options, own)) | read_weights(options, own)
     if not options.given(*WEIGHTS, "umbrellas"):
-        warn_of_unused_biases(sources[0])
+        warn_of_unused_biases(sources[0], bool(options.given(*NOISE)) and not options.lagged)
 
     # Restrained variables need not be coordinates, but may have periods too.
     dim, held = len(chosen[0]), [source.indices(*options.restrained or ()) for source in sources]
@@ -148,12 +149,14 @@ def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Readi
         "periodic": periods[:dim],
         "times": clocks.times,
     }
-    unknown: dict[str, Any] = {"covariance": 1.0} if options.estimates_noise else {}
+    estimates_noise = options.estimates_noise and not options.lagged
+    unknown: dict[str, Any] = {"covariance": 1.0} if estimates_noise else {}
     samples = Samples(x, **labels, **dynamics | unknown)
     check_periods(samples)
     check_values(samples, lambda k, rows: sources[k].name_rows(rows))
-    if options.estimates_noise:
+    if estimates_noise:
         samples = Samples(x, **labels, **dynamics | {"covariance": _estimate(samples, options)})
+    samples = with_times(samples, samples.times, None if options.dt else clocks.unit)
     return Reading(samples, own.names, clocks.spacings, clocks.unit, False, restrained)
 
 

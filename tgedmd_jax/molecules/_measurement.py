@@ -47,11 +47,11 @@ class Measurement:
 
     @np.errstate(all="ignore")  # The caller names the frame in which a feature is undefined.
     def evaluate(
-        self, whole: Vectors, cells: Cells
+        self, whole: Vectors, cells: Cells, *, gradients: bool = True
     ) -> tuple[Float[np.ndarray, "k m"], Float[np.ndarray, "k slots 3 m"]]:
-        """The features, and their gradients with respect to the atoms in their slots."""
+        """The features, and their gradients with respect to the atoms in their slots, if wanted."""
         values = np.empty((len(self.slots), whole.shape[2]))
-        gradients = np.zeros((*self.slots.shape, *whole.shape[1:]))
+        slopes = np.zeros((len(values), self.slots.shape[1] * gradients, *whole.shape[1:]))
         for rows, formula, width in (
             (self._is_torsion, _torsion, 4),
             (~self._is_torsion, _distance, 2),
@@ -60,20 +60,22 @@ class Measurement:
                 links = (
                     self.links(whole, self.slots[rows, k : k + 2], cells) for k in range(width - 1)
                 )
-                values[rows], by_atom = formula(*links)
+                values[rows], by_atom = formula(*links, gradients=gradients)
                 for slot, gradient in enumerate(by_atom):
-                    gradients[rows, slot] = gradient
-        return values, gradients
+                    slopes[rows, slot] = gradient
+        return values, slopes
 
 
-def _distance(link: Vectors) -> tuple[Float[np.ndarray, "n m"], list[Vectors]]:
+def _distance(link: Vectors, *, gradients: bool) -> tuple[Float[np.ndarray, "n m"], list[Vectors]]:
     length = lengths_of(link)
+    if not gradients:
+        return length, []
     unit = link / length[:, None]
     return length, [-unit, unit]
 
 
 def _torsion(
-    b1: Vectors, b2: Vectors, b3: Vectors
+    b1: Vectors, b2: Vectors, b3: Vectors, *, gradients: bool
 ) -> tuple[Float[np.ndarray, "n m"], list[Vectors]]:
     """The angle of `_geometry.dihedral`. The outer atoms turn it along the two planes' normals.
 
@@ -82,6 +84,8 @@ def _torsion(
     first, second, square = _cross(b1, b2), _cross(b2, b3), _dot(b2, b2)
     length = np.sqrt(square)
     angle = np.arctan2(length * _dot(b1, second), _dot(first, second))[:, 0]
+    if not gradients:
+        return angle, []
     start, end = first * (-length / _dot(first, first)), second * (length / _dot(second, second))
     inner = end * (_dot(b3, b2) / square) - start * (_dot(b1, b2) / square)
     return angle, [start, inner - start, -inner - end, end]

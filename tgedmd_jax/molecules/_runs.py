@@ -37,7 +37,8 @@ class RunReader:
     """Reads the same features from one source after another.
 
     A few features keep their dense covariance, which is quicker to use. More keep the entries of
-    the sparse σ = ∇ξ √a, in float32, as the positions were.
+    the sparse σ = ∇ξ √a, in float32, as the positions were. `bath` is the temperature and the
+    friction, or None where no noise is wanted.
     """
 
     def __init__(
@@ -45,8 +46,7 @@ class RunReader:
         topology: Any,
         molecules: Molecules,
         features: Sequence[Feature],
-        temperature: float | None,
-        friction: float | None,
+        bath: tuple[float | None, float | None] | None,
         named_torsions: bool,
         named_distances: bool,
     ) -> None:
@@ -55,12 +55,14 @@ class RunReader:
         self._links = links_to_watch(topology, molecules, measurement, features, named_torsions)
         self._may_refuse = named_torsions or named_distances
         self.pattern = Pattern(measurement.slots)
-        atoms, places = np.unique(measurement.atoms[measurement.slots], return_inverse=True)
-        sigma = np.sqrt(atom_covariances(topology, atoms, temperature, friction))
-        self._sigma = sigma[places].reshape(*measurement.slots.shape, 1, 1)
+        self._sigma = None
+        if bath is not None:
+            atoms, places = np.unique(measurement.atoms[measurement.slots], return_inverse=True)
+            sigma = np.sqrt(atom_covariances(topology, atoms, *bath))
+            self._sigma = sigma[places].reshape(*measurement.slots.shape, 1, 1)
         entries = 3 * measurement.slots.shape[1]
         self.is_dense = len(features) <= 2 * entries
-        self._width = len(features) if self.is_dense else entries
+        self._width = 0 if bath is None else len(features) if self.is_dense else entries
         self._dtype = working_dtype() if self.is_dense else np.dtype(np.float32)
         self._n_kept = 0
 
@@ -94,15 +96,18 @@ class RunReader:
     ) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, "m k _"]]:
         measurement, cells = self._measurement, Cells(block.cells, len(numbers))
         whole = measurement.whole_positions(block.positions, cells)
-        values, sigma = measurement.evaluate(whole, cells)
-        if not np.isfinite(sigma.sum()):
-            frame, feature = np.argwhere(~np.isfinite(sigma).all(axis=(1, 2)).T)[0]
+        values, sigma = measurement.evaluate(whole, cells, gradients=self._sigma is not None)
+        if not np.isfinite(values.sum() + sigma.sum()):
+            is_defined = np.isfinite(values) & np.isfinite(sigma).all(axis=(1, 2))
+            frame, feature = np.argwhere(~is_defined.T)[0]
             raise ValueError(
                 f"{source.name}, frame {numbers[frame]}: {self._features[feature].name} is "
                 "undefined. A position is NaN, two atoms coincide, or three of a torsion lie on a "
                 "line. Leave the frame out."
             )
         check.add(lengths_of(measurement.links(whole, self._links.pairs, cells)), numbers)
+        if self._sigma is None:
+            return values.T, np.empty((*values.T.shape, 0))
         sigma *= self._sigma
         entries = sigma.reshape(len(values), -1, len(numbers))
         if self.is_dense:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from .._samples.samples import Samples, with_molecule
+from .._samples.samples import Samples, with_molecule, with_times
 from ._bonds import Molecules
 from ._clocks import is_even, usual_spacing
 from ._features import choose_features
@@ -30,6 +30,7 @@ def feature_samples(
     skip: int = 0,
     stride: int = 1,
     dt: float | None = None,
+    lagged: bool = False,
 ) -> Samples:
     """Torsions and distances ξ of every frame, with the covariance ∇ξ a ∇ξᵀ (Itô's formula).
 
@@ -51,6 +52,8 @@ def feature_samples(
         skip: the frames to drop at the start of each trajectory.
         stride: keep every so many of the remaining frames.
         dt: the time in ps between frames, before `stride`. By default what the files record.
+        lagged: leave out the noise, which saves time and memory. `autofit` then uses the
+            time-lagged estimator.
 
     Returns:
         Samples in radians and nm, with `names` and `periods`. Their `times` are in ps, or None if
@@ -82,7 +85,8 @@ def feature_samples(
     molecules = Molecules(topology)
     features = choose_features(topology, molecules, torsions, distances, columns, n_frames)
     named = isinstance(torsions, str), isinstance(distances, str)
-    reader = RunReader(topology, molecules, features, temperature, friction, *named)
+    bath = None if lagged else (temperature, friction)
+    reader = RunReader(topology, molecules, features, bath, *named)
     reader.require_room(n_frames)
     for source in sources[1:]:
         source.require_match(topology)
@@ -99,14 +103,15 @@ def feature_samples(
     times = [clock[skip::stride] for clock in clocks if clock is not None]
     samples = Samples(
         [run.x for run in runs],
-        sigma=1.0,
         names=[feature.name for feature in features],
         periodic=[feature.kind == "torsion" for feature in features],
         times=times if len(times) == len(runs) else None,
     )
+    samples = with_times(samples, samples.times, "ps")
     frames = tuple(np.c_[np.full_like(run.numbers, k), run.numbers] for k, run in enumerate(runs))
-    pattern = None if reader.is_dense else reader.pattern
-    return with_molecule(samples, tuple(run.noise for run in runs), pattern, features, frames)
+    noise = None if lagged else tuple(run.noise for run in runs)
+    pattern = None if lagged or reader.is_dense else reader.pattern
+    return with_molecule(samples, noise, pattern, features, frames)
 
 
 def torsion_samples(

@@ -53,3 +53,18 @@ def legend(ax: Axes, **options: Any) -> None:
 def require(name: str, value: Any, kind: Any, maker: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` is a {type(value).__name__}. Pass the result of {maker}.")
+
+
+def log_axis(ax: Axes, which: str = "y") -> None:
+    from matplotlib.ticker import LogFormatter
+
+    class Plain(LogFormatter):
+        """Label the ticks that Matplotlib would, as 0.6 and not as 6×10⁻¹."""
+
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return super().__call__(x, pos) and f"{x:g}"
+
+    axis, set_scale = (ax.xaxis, ax.set_xscale) if which == "x" else (ax.yaxis, ax.set_yscale)
+    set_scale("log", nonpositive="mask")
+    axis.set_major_formatter(Plain())
+    axis.set_minor_formatter(Plain(minor_thresholds=(2, 0.5) if which == "y" else (1, 0.4)))

@@ -7,8 +7,9 @@ import numpy as np
 from .._fit.fit import describe
 from .._fit.model import Model
 from .._util.checks import number_between, whole_number
+from .._util.units import readable_unit
 from ..analysis import Intervals, Scan
-from ._axes import Axes, axes, count_along_x, legend, name_axes, require
+from ._axes import Axes, axes, count_along_x, legend, log_axis, name_axes, require
 
 _UNRESOLVED = "not resolved: lower bound"
 
@@ -31,7 +32,7 @@ def timescales(
         result: an `Estimate`, `Intervals`, or a `Model`, which has no error bars.
         n: eigenvalues, counting the stationary one. By default up to 10.
         factor: multiplies the times, such as `Calibration.factor`.
-        unit: the name of their unit.
+        unit: the name of their unit. By default that of a time-lagged result.
         label: an entry in the legend, to compare several results on the same axes.
         ax: where to draw. By default a new figure.
 
@@ -52,6 +53,8 @@ def timescales(
     makers = "`tg.autofit`, `tg.fit` or `tg.analysis.timescale_intervals`"
     require("result", result, Model | Intervals, makers)
     factor, most = number_between("factor", factor, 0), len(result.timescales) + 1
+    if unit is None and factor == 1:
+        factor, unit = readable_unit(float(result.timescales[0]), result.unit)
     count = (min(10, most) if n is None else whole_number("n", n, 2, most)) - 1
     places, times = np.arange(1, count + 1), factor * np.asarray(result.timescales)[:count]
     lower, bars, closed = times, None, np.ones(count, bool)
@@ -64,7 +67,7 @@ def timescales(
     if not closed.all():
         _draw_lower_bounds(ax, places[~closed], lower[~closed], dots.lines[0].get_color())
         ax.update_datalim([(0.8, 1), (1.9, 1)], updatey=False)  # Room beside a lone arrow.
-    _log_y(ax)
+    log_axis(ax)
     name_axes(ax, "process", "timescale" if unit is None else f"timescale ({unit})")
     count_along_x(ax)
     if label is not None or not closed.all():
@@ -110,7 +113,7 @@ def ranks(model: Model, *, label: str | None = None, ax: "Axes | None" = None) -
     require("model", model, Model, "`tg.fit`")
     ax = axes(ax)
     ax.plot(np.arange(1, len(model.ranks) + 1), model.ranks, "o-", label=label)
-    _log_y(ax)
+    log_axis(ax)
     name_axes(ax, "mode", "rank")
     count_along_x(ax)
     if label is not None:
@@ -194,7 +197,7 @@ def scan(result: Scan, *, ax: "Axes | None" = None) -> Axes:
     common = set.intersection(*map(set, words)) if len(words) > 1 else set()
     names = [" ".join(word for word in own if word not in common) for own in words]
     ax.set_xticks(places, names, rotation=30, ha="right")
-    _log_y(ax)
+    log_axis(ax)
     name_axes(ax, "", "timescale")
     legend(ax)
     return ax
@@ -227,22 +230,8 @@ def learning_curve(result: Any, *, ax: "Axes | None" = None) -> Axes:
     ax.axvline(int(history.best_step), color="0.5", linestyle="--", label="best")
     finite = losses[np.isfinite(losses)]
     if finite.size and finite.max() > 10 * finite.min() > 0:
-        _log_y(ax)
+        log_axis(ax)
     name_axes(ax, "step", "loss")
     count_along_x(ax)
     legend(ax)
     return ax
-
-
-def _log_y(ax: Axes) -> None:
-    from matplotlib.ticker import LogFormatter
-
-    class Plain(LogFormatter):
-        """Label the ticks that Matplotlib would, as 0.6 and not as 6×10⁻¹."""
-
-        def __call__(self, x: float, pos: int | None = None) -> str:
-            return super().__call__(x, pos) and f"{x:g}"
-
-    ax.set_yscale("log", nonpositive="mask")
-    ax.yaxis.set_major_formatter(Plain())
-    ax.yaxis.set_minor_formatter(Plain(minor_thresholds=(2, 0.5)))

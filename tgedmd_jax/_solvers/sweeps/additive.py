@@ -18,7 +18,7 @@ from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper
 from ..._tensor.train import round_train
 from ..._tensor.whitening import DEPENDENT
-from ..validation import Forms, eigenbasis, sample_forms, slowness
+from ..._validation.forms import Forms, eigenbasis, sample_forms, slowness
 from .chain import Chain
 from .dependence import smooth_functions
 from .kernels import TRAINING, by_fold, fold_sums

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..._tensor.arrays import epsilon, threads_for
 from ..._tensor.whitening import DEPENDENT, damped_whitening, normalised_floor
 from ..._util.checks import DegenerateError
-from ..validation import Forms, eigenbasis, ritz
+from ..._validation.forms import Forms, eigenbasis, ritz
 from .dependence import dependent_modes
 from .kernels import TRAINING
 from .local import LocalProblem

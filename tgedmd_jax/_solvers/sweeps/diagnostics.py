@@ -17,8 +17,8 @@ from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.blocks import padded_cores
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import DEPENDENT, whitening
+from ..._validation.forms import Forms
 from ..base import Report
-from ..validation import Forms
 from .kernels import N_FOLDS, TRAINING
 
 _MOST_SHIFT = 1.5  # The factor by which further functions may change a rate of a general system.

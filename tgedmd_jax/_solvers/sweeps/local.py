@@ -5,7 +5,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ..._tensor.whitening import EIGH_FLOOR, whitening
-from ..validation import Forms, Score, cross_validated, ritz
+from ..._validation.forms import Forms, Score, cross_validated, ritz
 
 # Strengths of the penalty on a move, relative to the energy that it would have if the three
 # factors were independent. Unlike the sampled energy, that cannot be dodged by going flat at the

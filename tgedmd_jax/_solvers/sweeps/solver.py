@@ -10,9 +10,9 @@ from ..._generator.galerkin import galerkin_spectrum, project
 from ..._generator.problem import Problem
 from ..._tensor.arrays import working_dtype
 from ..._util.checks import DegenerateError, require_memory, whole_number
+from ..._validation.folds import contiguous_folds, require_enough
+from ..._validation.forms import Forms, slowness
 from ..base import Report, Solver, Subspace
-from ..folds import contiguous_folds, require_enough
-from ..validation import Forms, slowness
 from .additive import add_sums_of_modes
 from .chain import GUARDS, Chain
 from .diagnostics import invariance_diagnostics, sweep_diagnostics

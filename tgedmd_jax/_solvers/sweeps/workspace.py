@@ -18,7 +18,7 @@ from ..._samples.samples import sample_columns, shared_dynamics, subset
 from ..._tensor.arrays import on_cpu, pad_to, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import pair_positions
-from ..validation import Forms
+from ..._validation.forms import Forms
 from . import kernels
 from .kernels import N_FOLDS, TRAINING, Environment, ModeRows
 

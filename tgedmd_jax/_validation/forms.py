@@ -9,7 +9,8 @@ from jaxtyping import Float, Inexact
 from .._generator.contraction import Cores
 from .._generator.galerkin import project
 from .._generator.problem import Problem
-from .._tensor.arrays import working_dtype
+from .._tensor.arrays import epsilon, working_dtype
+from .._tensor.krylov import leading_eigenvectors
 from .._tensor.whitening import EIGH_FLOOR, padded_whitening, whitening
 
 Part = TypeVar("Part")
@@ -77,6 +78,23 @@ def ritz(
     white = padded_whitening(forms.energy + shift * forms.mass, rtol=EIGH_FLOOR)
     resolvent, vectors = np.linalg.eigh(white.mT @ forms.mass @ white)
     return 1 / resolvent[..., ::-1].clip(EIGH_FLOOR / shift) - shift, white @ vectors[..., ::-1]
+
+
+def slowest_functions(
+    forms: Forms, penalty: Float[np.ndarray, "q q"], count: int
+) -> Float[np.ndarray, "q k"]:
+    """At most `count` orthonormal functions that minimise energy + penalty, the slowest first.
+
+    Functions that the samples hardly see are left out, so there may be fewer.
+    """
+    cost = forms.energy + penalty
+    shift = 1e-3 * cost.trace() / forms.mass.trace() or 1.0
+    cost = cost + shift * forms.mass
+    cost[np.diag_indices_from(cost)] *= 1 + len(cost) * epsilon()
+    cost[np.diag_indices_from(cost)] += EIGH_FLOOR * cost.diagonal().max()
+    masses, vectors = leading_eigenvectors(forms.mass, cost, count)
+    kept = masses * shift > 1e-6
+    return vectors[:, kept] / np.sqrt(masses[kept])
 
 
 def slowness(forms: Forms, shift: float) -> float:

@@ -1,0 +1,125 @@
+"""The search with the time-lagged estimator, which also chooses the lag."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from ..._basis.network import Network
+from ..._fit.model import Model, evaluate
+from ..._preprocess.pairing import attach_pairs
+from ..._samples.samples import Samples, subset, without_noise
+from ..._tensor.arrays import working_dtype
+from ..._tensor.whitening import EIGH_FLOOR
+from ..._validation.forms import Forms, eigenbasis
+from ..._validation.score import alignments
+from ...analysis._lagged_sums import LaggedSums, centred, slow_values
+from ..found import Found
+from ..loop import Search
+from ..settings import N_FOLDS, PENALTIES, UNCONFIRMED
+from ..splits import ALL, Splits, block_edges, deal_blocks
+from ..trial import Trial
+from .ladder import Ladder, settled_lag, training_lag
+
+_COMMON_ROWS = 2**14
+
+
+def lagged_search(
+    samples: Samples,
+    n: int,
+    lag: int | None,
+    reversible: bool,
+    rng: np.random.Generator,
+    show: Callable[[str], None],
+) -> Found:
+    """The slowest n functions, at this lag or at one that is chosen."""
+    samples = without_noise(samples)
+    sums, folds = LaggedSums(samples), deal_blocks(rng)
+
+    def search_at(lag: int) -> Search:
+        return Search(Splits.of(attach_pairs(samples, sums.pairing(lag)), folds), n, show)
+
+    search = search_at(lag or next(sums.ladder()).lag)
+    if lag is None:  # A first look at the shortest lag tells how slow the processes are.
+        pilot = _cross_fitted(search.variables(PENALTIES[1:2]), samples, folds)
+        search = search_at(training_lag(Ladder.of(sums, pilot, n)))
+    best = search.functions(search.variables())
+    model = best.fitted(ALL)
+    require_functions(model.ranks[-1] - 1, n)
+
+    show("implied timescales")
+    values, unseen = (
+        slow_values(model, samples, model.ranks[-1]),
+        _cross_fitted(best, samples, folds),
+    )
+    ladder = Ladder.of(sums, values, n, reversible, lag)
+    order = _matching(values, unseen, sums, model.lag or 1)[:n]
+    held_out = np.array(
+        [sums.rates(unseen, sums.pairing(each), reversible)[0] for each in ladder.lags.tolist()]
+    )
+    held_out = np.pad(held_out, ((0, 0), (0, n + 1)), constant_values=np.inf)
+    matched = held_out[:, order]
+    confirmed = (matched * ladder.times[:, None] <= 1) & (
+        matched < np.exp(UNCONFIRMED) * ladder.rates[:, 0]
+    )
+    k = settled_lag(ladder, confirmed) if lag is None else ladder.lags.tolist().index(lag)
+    notes: dict[str, Any] = {
+        "lag": int(ladder.lags[k]),
+        "n_lags": len(ladder.lags),
+        "growth": np.array(ladder.growth(k)).tolist(),
+        "held_out": matched[k].clip(max=1e300).tolist(),
+        "bounds": np.maximum(matched[k], held_out[k, :n]).clip(max=1e300).tolist(),
+        "outlasted": (ladder.lags[:, None] * confirmed).max(axis=0).tolist(),
+        "tried": search.tried,
+    }
+    return Found(model.basis, [np.asarray(core) for core in model.train.cores], notes)
+
+
+def require_functions(count: int, n: int) -> None:
+    if count < n:
+        raise ValueError(
+            f"`n_eigen` is {n + 1}, but these samples support only {count + 1} independent "
+            "function(s). Lower it, or add samples; and check that the coordinates vary."
+        )
+
+
+def _values(fitted: Model | Network, samples: Samples) -> Float[np.ndarray, "m k"]:
+    if isinstance(fitted, Network):
+        return np.asarray(samples.project(fitted).x)
+    return np.asarray(evaluate(fitted, samples, np.asarray(fitted.eigenvectors)[:, 1:]))
+
+
+def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[jax.Array, "m k"]:
+    """The slow functions at every frame, each frame's from the fit that did not see it."""
+    fits, edges = list(map(trial.fitted, range(N_FOLDS))), block_edges(len(samples))
+    common = samples[:: -(-len(samples) // _COMMON_ROWS)]
+    shared = [_values(fit, common) for fit in fits]
+    k = min(each.shape[1] for each in shared)
+    rows = np.hstack([each[:, :k] for each in shared]).astype(float)
+    turns = alignments((rows.T @ rows).reshape(N_FOLDS, k, N_FOLDS, k))
+    values, owners = np.empty((len(samples), k), working_dtype()), folds.repeat(np.diff(edges))
+    for fold, fit in enumerate(fits):
+        blocks = [range(*edges[b : b + 2]) for b in np.flatnonzero(folds == fold)]
+        values[owners == fold] = _values(fit, subset(samples, blocks))[:, :k] @ turns[fold]
+    return jax.device_put(values)
+
+
+def _matching(
+    values: Float[jax.Array, "m k"], unseen: Float[jax.Array, "m j"], sums: LaggedSums, lag: int
+) -> np.ndarray:
+    """For each function, the number of the held-out eigenfunction that is most like it, or −1.
+
+    A function that only the training samples support is left with one that is fast.
+    """
+    k, both = values.shape[1], jnp.hstack([values, unseen])
+    mass, energy = centred(sums.forms(both, sums.pairing(lag), True).total())
+    held_out = Forms(mass[k:, k:], energy[k:, k:])
+    vectors = eigenbasis(held_out, EIGH_FLOOR)[1]
+    rows, columns = scipy.optimize.linear_sum_assignment((mass[:k, k:] @ vectors) ** 2, True)
+    order = np.full(k, -1)
+    order[rows] = columns
+    return order

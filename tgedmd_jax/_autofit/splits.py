@@ -1,0 +1,72 @@
+"""The rows on which the search runs, and the folds into which they are dealt."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Int
+
+from .._samples.samples import Samples, lag_in_rows, noise_width, subset, take_rows
+from .settings import MOST_NUMBERS, MOST_ROWS, N_BLOCKS, N_FOLDS
+
+ALL = N_FOLDS  # In place of the fold that is held out: none is.
+
+
+def deal_blocks(rng: np.random.Generator) -> Int[np.ndarray, "blocks"]:
+    """The fold of each block. The order is random within each round, so no period follows it."""
+    return rng.permuted(np.tile(np.arange(N_FOLDS), (N_BLOCKS // N_FOLDS, 1)), axis=1).ravel()
+
+
+def block_edges(m: int) -> Int[np.ndarray, "blocks+1"]:
+    return np.arange(N_BLOCKS + 1) * m // N_BLOCKS
+
+
+@dataclasses.dataclass(frozen=True)
+class Splits:
+    """A bounded copy of the samples, in contiguous blocks.
+
+    Attributes:
+        edges: the rows of `samples` at which the blocks begin, and the end.
+        folds: the fold of each block.
+        span: how many rows of the whole input these rows stand for.
+    """
+
+    samples: Samples
+    edges: Int[np.ndarray, "blocks+1"]
+    folds: Int[np.ndarray, "blocks"]
+    span: int
+
+    @staticmethod
+    def of(samples: Samples, folds: Int[np.ndarray, "blocks"]) -> "Splits":
+        rows, stride = _thinned(samples)
+        edges = np.searchsorted(rows, block_edges(len(samples)))
+        return Splits(take_rows(samples, rows), edges, folds, stride * len(rows))
+
+    def training(self, fold: int) -> Samples:
+        """The samples of all other folds."""
+        return self._blocks(self.folds != fold)
+
+    def held_out(self, fold: int) -> Samples:
+        return self._blocks(self.folds == fold)
+
+    def share(self, fold: int) -> float:
+        """The share of the weight that a fold has."""
+        weights = np.add.reduceat(np.asarray(self.samples.weights, float), self.edges[:-1])
+        return float(weights[self.folds == fold].sum() / weights.sum())
+
+    def _blocks(self, chosen: np.ndarray) -> Samples:
+        return subset(self.samples, [range(*self.edges[k : k + 2]) for k in np.flatnonzero(chosen)])
+
+
+def _thinned(samples: Samples) -> tuple[Int[np.ndarray, "rows"], int]:
+    """The rows to keep, and the stride between neighbours among them.
+
+    Pairs of frames must stay in chains, in which a frame ends one pair and begins the next. A lone
+    pair far from all others would look like a state that is never left. So the stride divides the
+    lag, which also loses next to nothing, and any further thinning drops whole stretches.
+    """
+    m, lag = len(samples), lag_in_rows(samples) or 1
+    most = min(MOST_ROWS, max(2**12, MOST_NUMBERS // noise_width(samples)))
+    stride = max(k for k in range(1, lag + 1) if lag % k == 0 and (k == 1 or 4 * m >= k * most))
+    rows = np.arange(0, m, stride)
+    stretches = np.arange(len(rows)) // (32 * lag // stride)
+    return rows[stretches % -(-len(rows) // most) == 0], stride

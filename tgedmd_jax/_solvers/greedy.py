@@ -1,0 +1,123 @@
+"""A train that is built in one go from left to right, keeping what is slow at each mode."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._basis.traced import Points, TracedBasis, TracedMode, mode_jet
+from .._execution.stream import Pass
+from .._generator.contraction import products
+from .._generator.galerkin import batch_moments
+from .._generator.problem import Problem
+from .._samples.ito import Batch, Dynamics
+from .._samples.samples import shared_dynamics
+from .._tensor.arrays import pad_to, threads_for, working_dtype
+from .._tensor.compilation import compiled
+from .._tensor.symmetric import inner, mirror_upper
+from .._validation.forms import Forms, slowest_functions
+from .base import Solver, Subspace
+
+
+class Greedy(Solver):
+    """Multiply the functions so far by the next mode, and keep the slowest of the products.
+
+    It is for modes of local functions in order, such as `SoftBins`, on a few slow variables. The
+    squared differences between the coefficients of neighbouring functions are penalised, as in
+    P-splines (Eilers and Marx, 1996). Where the functions so far mark a rare state, the penalty
+    grows as one over its population, so that no product closes in on a handful of samples.
+
+    Attributes:
+        n_eigen: how many functions the last core keeps, counting the constant.
+        rank: how many the other cores keep.
+        penalties: for each mode, the stiffness that is charged for a unit step between two
+            neighbouring functions.
+    """
+
+    n_eigen: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    penalties: tuple[float, ...] = eqx.field(static=True)
+
+    def _subspace(self, problem: Problem) -> Subspace:
+        problem, rank = problem.symmetric(), self.rank
+        cores, padded, caches, carried = [], [], None, np.zeros((1, 1))
+        for k, (n, strength) in enumerate(zip(problem.basis.sizes, self.penalties, strict=True)):
+            r, is_last = len(carried), k + 1 == len(self.penalties)
+            forms, rarity, caches = _product_forms(problem, padded, rank, caches, not is_last)
+            forms = Forms(*(matrix[: r * n, : r * n] for matrix in forms))
+            steps = np.diff(np.eye(n), axis=0)
+            penalty = np.kron(strength * rarity[:r, :r] / r, steps.T @ steps)
+            penalty += np.kron(carried, np.eye(n) / n)
+            with threads_for(r * n):
+                kept = slowest_functions(forms, penalty, self.n_eigen if is_last else rank)
+            carried = kept.T @ penalty @ kept
+            cores.append(kept.reshape(r, n, -1).astype(working_dtype()))
+            padded.append(pad_to(cores[-1], (rank, n, max(rank, kept.shape[1]))))
+        return Subspace(cores)
+
+
+class _Left(NamedTuple):
+    """The functions of the modes so far on a batch, and their derivatives or increments."""
+
+    points: Points
+    value: Float[jax.Array, "b r"]
+    channels: Float[jax.Array, "b c r"]
+
+
+@compiled("rank")
+def _start(points: Points, rank: int) -> _Left:
+    value = jnp.zeros((len(points.y), rank)).at[:, 0].set(1)
+    return _Left(points, value, jnp.zeros((*points.covariance.shape[:2], rank)))
+
+
+def _products(left: _Left, mode: TracedMode) -> tuple[jax.Array, jax.Array]:
+    jet = mode_jet(mode, left.points)
+    return products(left.value, left.channels, jet, mode.columns, left.points)
+
+
+@compiled()
+def _advance(left: _Left, mode: TracedMode, core: Float[jax.Array, "r n s"]) -> _Left:
+    matrix = core.reshape(-1, core.shape[2])
+    return _Left(left.points, *(rows @ matrix for rows in _products(left, mode)))
+
+
+@compiled()
+def _sums(left: _Left, mode: TracedMode) -> tuple[jax.Array, jax.Array, jax.Array]:
+    mass, stiffness, _ = batch_moments(*_products(left, mode), left.points)
+    leverage = left.points.weights * (left.value**2).sum(axis=1)
+    return mass, stiffness, inner(left.value * leverage[:, None], left.value)
+
+
+def _kernel(shared: tuple[TracedBasis, Dynamics, Any, Any], batch: Batch, left: Any) -> Any:
+    basis, dynamics, cores, blank = shared
+    steps = list(zip(basis.modes, cores, strict=False))
+    if left is None:
+        left = _start(basis.points(dynamics, batch), len(blank))
+    else:  # The last pass has left all but its own core.
+        steps = steps[-1:]
+    for mode, core in steps:
+        left = _advance(left, mode, core)
+    return _sums(left, basis.modes[len(cores)]), left
+
+
+def _product_forms(
+    problem: Problem, cores: list[Any], rank: int, caches: Any, keep: bool
+) -> tuple[Forms, Float[np.ndarray, "rank rank"], Any]:
+    """The forms of the functions f so far times the next mode, and the mean of |f|²·ffᵀ."""
+    basis = problem.basis
+    channels = 1 + (len(basis.used) if problem.lag_time is None else 1)
+    shared = (basis, shared_dynamics(problem.samples), cores, np.zeros(rank, working_dtype()))
+    job = Pass(
+        f"products {len(cores) + 1} of {len(basis.modes)}",
+        _kernel,
+        shared,
+        width=problem.points_width + 2 * channels * rank * max(basis.sizes),
+        dynamics=True,
+        cache_width=keep * (problem.points_width + channels * rank),
+    )
+    sums, caches = problem.reduce(job, caches)
+    mass, stiffness, rarity = (np.asarray(each, float) for each in sums)
+    return Forms(mirror_upper(mass), -mirror_upper(stiffness)), rarity, caches
