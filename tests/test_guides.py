@@ -68,12 +68,18 @@ def test_analysis(first, tmp_path):
     assert names["tau"].mean == pytest.approx(2 * EXACT, rel=0.2)
 
 
+def test_time_lagged(tmp_path, quick_compilation):
+    names, messages = run_page("time-lagged.md", {}, tmp_path)
+    assert not messages and names["test"].passed
+    assert names["estimate"].lower[0] < EXACT < names["estimate"].upper[0] < 1.3 * EXACT
+
+
 def test_systems(tmp_path):
     names, _ = run_page("systems.md", {}, tmp_path)
     assert names["model"].timescales[0] == pytest.approx(2.3, rel=0.2)
 
 
-@pytest.mark.parametrize("page", ["first-result.md", "your-data.md", "data.md"])
+@pytest.mark.parametrize("page", ["first-result.md", "your-data.md", "data.md", "time-lagged.md"])
 def test_commands_parse(page):
     text = (DOCS / page).read_text(encoding="utf-8").replace("\\\n", "")
     commands = re.findall(r"^tgedmd (fit .*)", text, re.MULTILINE)

@@ -62,11 +62,12 @@ BASES = {
             tg.PeriodicGaussians([-1.0, 1.0], 0.5),
             tg.Fourier(2, 3.0),
             tg.Monomials(3),
+            tg.SoftBins([-0.3, 0.4], [0.2, 0.3]),
             tg.Legendre(5, (-1.5, 1.0)),
             tg.BSplines([-0.8, 0.0, 0.0, 0.3, 0.9]),
             tg.RandomFourier(4, key=jax.random.key(0), dim=2, constant=True),
         ],
-        [0, 1, 2, 3, 4, 5, [6, 0]],
+        [0, 1, 2, 3, 7, 4, 5, [6, 0]],
     ),
     "train of tables": lambda: tg.TensorBasis(
         [tg.BSplines(np.linspace(-1, 1, 6), 2), tg.Fourier(3, 1.5), tg.Legendre(3)], [0, 4, 2]

@@ -130,6 +130,15 @@ def test_files_of_format_2_open_whole(tmp_path):
     assert np.load(tmp_path / "again.npz")["format_version"] == 2
 
 
+def test_files_of_format_3_open_whole():
+    model = tg.load(DATA / "model-format-3.npz")
+    expected = json.loads((DATA / "model-format-3.json").read_text())
+    assert (model.lag, model.unit) == (expected["lag"], "time units")
+    found = model.eigenfunctions(np.array(expected["x"]), 3)
+    np.testing.assert_allclose(found, expected["eigenfunctions"], atol=1e-10)
+    np.testing.assert_array_equal(model.timescales, expected["timescales"])
+
+
 def test_a_model_without_a_network_keeps_format_1(path):
     assert np.load(path)["format_version"] == 1
 
@@ -238,7 +247,7 @@ def test_every_cut_and_changed_byte_is_noticed_or_harmless(path, fitted):
 
 
 def test_foreign_newer_and_missing_files(path):
-    rewrite(path, format_version=np.array(3))
+    rewrite(path, format_version=np.array(99))
     with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         tg.load(path)
     for write in (lambda: np.savez(path, x=X), lambda: path.write_text("1 2 3")):

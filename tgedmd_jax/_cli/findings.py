@@ -87,8 +87,8 @@ def analyse(
         )
         if test and not test.passed:
             warn(
-                "The Chapman-Kolmogorov test failed: the model does not predict how long the states "
-                "last. Try a longer --lag, or other coordinates."
+                "The Chapman-Kolmogorov test failed: the model does not predict how long the "
+                "states last. Try a longer --lag, or other coordinates."
             )
     elif options.lag:
         samples = pool_samples(inputs.samples, devices, consecutive=True)

@@ -6,11 +6,9 @@ A covariance a is (b, D, D) on a batch, or (b, D) if it is diagonal.
 from typing import Any
 
 import jax
-import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from .._basis.traced import Points
-from .._samples.ito import Batch, Dynamics
 from .._tensor.arrays import Array
 from .._tensor.blocks import flux
 from .._tensor.symmetric import quadratic_form
@@ -46,10 +44,3 @@ def dirichlet_metric(points: Points) -> Float[Any, "b D ..."]:
 def dirichlet_form(points: Points, gradient: Float[Any, "b D r"]) -> Float[jax.Array, "r r"]:
     """Σ ½w·∇fᵀa∇g over the batch. Only the upper triangle is right: see `mirror_upper`."""
     return quadratic_form(gradient, dirichlet_metric(points))
-
-
-def additive_form(
-    dynamics: Dynamics, batch: Batch, slopes: Float[jax.Array, "b q"], owners: Int[np.ndarray, "q"]
-) -> Float[jax.Array, "q q"]:
-    """`dirichlet_form` of functions that each depend on one coordinate, their owner, alone."""
-    raise NotImplementedError

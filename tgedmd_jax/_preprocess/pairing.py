@@ -52,7 +52,9 @@ def require_real_time(samples: Samples) -> None:
         )
 
 
-def weighted_pairs(samples: Samples, lag: int, clock: Clock | None = None) -> Pairing:
+def weighted_pairs(
+    samples: Samples, lag: int, clock: Clock | None = None, reversible: bool = True
+) -> Pairing:
     """The pairs `lag` frames apart. A pair has the weight of its first frame."""
     clock = clock or read_clock(samples.trajectories, samples.times)
     given = weight_column(samples)
@@ -60,7 +62,9 @@ def weighted_pairs(samples: Samples, lag: int, clock: Clock | None = None) -> Pa
     if has_unbiased_weights(samples):
         # The frames' weights put all frames in equilibrium, but not those that begin a pair.
         with threads_for(0):
-            return Pairing(pairs, fit_density_ratio(samples, clock, lag).pair_weights(), lag, time)
+            return Pairing(
+                pairs, fit_density_ratio(samples, clock, lag).pair_weights(reversible), lag, time
+            )
     weights = np.ones(len(pairs.first)) if given is None else gather_rows(given, pairs.first)
     return Pairing(pairs, weights, lag, time)
 
@@ -74,7 +78,7 @@ def paired_samples(samples: Samples, lag: int, reversible: bool = True) -> Sampl
         return attach_pairs(samples, _traced_pairs(samples, lag), reversible)
     samples = _concrete(samples)
     require_real_time(samples)
-    return attach_pairs(samples, weighted_pairs(samples, lag), reversible)
+    return attach_pairs(samples, weighted_pairs(samples, lag, None, reversible), reversible)
 
 
 def _concrete(samples: Samples) -> Samples:

@@ -44,7 +44,7 @@ def check_values(samples: Samples, name_rows: RowNames | None = None) -> None:
 
 
 def _gaps(samples: Samples, name_rows: RowNames) -> list[str]:
-    """They mislead only the generator's estimators. Pairs of frames show how often a gap is crossed."""
+    """These mislead only the generator, since pairs of frames show how often a gap is crossed."""
     count = min(len(samples), max(_FEWEST_ROWS, _LOOKED_AT // samples.dim))
     rows = np.arange(count)
     if count < len(samples):  # Even steps could keep meeting the same one of several walkers.

@@ -88,10 +88,10 @@ def calibrate_time(
 ) -> Calibration:
     """Fit the unknown rescaling of time (the paper's section 5.2) to the trajectories themselves.
 
-    EDMD, ⟨η(X_0), η(X_τ)⟩v = λ⟨η, η⟩v, gives timescales −τ/log|λ|. Each eigenfunction of the model is
-    paired with its own decay: that of the EDMD eigenfunction which is mostly the same function, or
-    else its autocorrelation. The factor is the geometric mean of the ratios of these timescales to
-    the model's, over those that the lag resolves.
+    EDMD, ⟨η(X_0), η(X_τ)⟩v = λ⟨η, η⟩v, gives timescales −τ/log|λ|. Each eigenfunction of the model
+    is paired with its own decay: that of the EDMD eigenfunction which is mostly the same function,
+    or else its autocorrelation. The factor is the geometric mean of the ratios of these timescales
+    to the model's, over those that the lag resolves.
 
     Args:
         model: from any solver; or an `Estimate`, whose unresolved timescales are then left out.
@@ -137,7 +137,10 @@ def calibrate_time(
         )
     require_decay(model, n)
     clock = read_clock(samples.trajectories, samples.times)
-    unit, (pairs, weights, _, interval) = clock.unit(dt), weighted_pairs(samples, lag, clock)
+    unit, (pairs, weights, _, interval) = (
+        clock.unit(dt),
+        weighted_pairs(samples, lag, clock, model.reversible),
+    )
     halves, count = _lagged_moments(model, problem, pairs, weights), weights.sum() ** 2
     count /= weights @ weights
     with threads_for(model.ranks[-1]):

@@ -121,7 +121,7 @@ def chapman_kolmogorov(
     if not isinstance(states, States):
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             states = pcca(given, samples, states)
-    sums = LaggedSums(samples)
+    sums = LaggedSums(samples, model.reversible)
     steps = _default_multiples(model, sums) if multiples is None else _listed(multiples)
     # The memberships sum to one, so the constant and all but the first span them.
     values = evaluate(states._model, samples, np.asarray(states._coefficients)[:, 1:])
@@ -164,8 +164,8 @@ def _default_multiples(model: Model, sums: LaggedSums) -> list[int]:
     room = min(0.75 * longest, len(sums.samples) / N_BLOCKS) // lag
     if longest < 2 * lag - 0.5:
         raise ValueError(
-            f"The test needs trajectories of over twice the lag, which is {lag} frames. Pass longer "
-            "ones, or fit at a shorter `lag`."
+            f"The test needs trajectories of over twice the lag, which is {lag} frames. Pass "
+            "longer ones, or fit at a shorter `lag`."
         )
     wanted = max(_STEPS, float(model.timescales[0]) / (frame * lag))
     return np.unique(np.linspace(1, max(2, min(wanted, room)), _STEPS).round()).astype(int).tolist()

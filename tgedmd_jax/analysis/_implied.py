@@ -82,8 +82,8 @@ def implied_timescales(
     Args:
         model: from any estimator, or an `Estimate`.
         samples: unbiased trajectories, in equilibrium or from `reweight`.
-        lags: in rows. By default 1, 2, 5, 10 and so on, until a lag passes the slowest timescale, and
-            the model's own lag.
+        lags: in rows. By default 1, 2, 5, 10 and so on, until a lag passes the slowest timescale,
+            and the model's own lag.
         n_eigen: how many eigenfunctions, counting the stationary one. By default those of an
             `Estimate`, and else 4.
         level: the confidence level of the intervals, which come from a jackknife over 20 blocks.
@@ -104,7 +104,7 @@ def implied_timescales(
     if n_eigen is None and estimate is not None:
         n_eigen = len(estimate.timescales) + 1
     n, level = eigenfunction_count(model, n_eigen, "n_eigen"), number_between("level", level, 0, 1)
-    sums = LaggedSums(samples)
+    sums = LaggedSums(samples, model.reversible)
     values = slow_values(model, samples, n if estimate is None else model.ranks[-1])
     if lags is None:
         pairings = sums.ladder()

@@ -29,13 +29,16 @@ DECAYED = 2.5  # In timescales. At a longer lag, under a tenth of a process's co
 class LaggedSums:
     """Pairs the frames of one set of samples at any lag."""
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: Samples, reversible: bool) -> None:
         require_real_time(samples)
+        self.reversible = reversible
         self.samples, self.clock = samples, read_clock(samples.trajectories, samples.times)
         self._reweighted: dict[int, Pairing] = {}  # Their weights are dear to estimate again.
 
     def pairing(self, lag: int) -> Pairing:
-        found = self._reweighted.get(lag) or weighted_pairs(self.samples, lag, self.clock)
+        found = self._reweighted.get(lag) or weighted_pairs(
+            self.samples, lag, self.clock, self.reversible
+        )
         if has_unbiased_weights(self.samples):
             self._reweighted[lag] = found
         return found

@@ -38,7 +38,7 @@ def lagged_search(
 ) -> Found:
     """The slowest n functions, at this lag or at one that is chosen."""
     samples = without_noise(samples)
-    sums, folds = LaggedSums(samples), deal_blocks(rng)
+    sums, folds = LaggedSums(samples, reversible), deal_blocks(rng)
 
     def search_at(lag: int) -> Search:
         return Search(Splits.of(attach_pairs(samples, sums.pairing(lag)), folds), n, show)

@@ -10,7 +10,7 @@ from ..._fit.model import Model
 from ..._preprocess.features import wrap_differences
 from ..._preprocess.pairing import Pairing
 from ..._samples.columns import gather_rows
-from ..._samples.samples import Samples
+from ..._samples.samples import Samples, has_unbiased_weights
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
 from ..._util.units import time_text
@@ -40,7 +40,7 @@ def lagged_estimate(
     model: Model, notes: dict[str, Any], samples: Samples
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and the warnings that go with it."""
-    n, sums, lag = len(notes["held_out"]), LaggedSums(samples), model.lag or 1
+    n, sums, lag = len(notes["held_out"]), LaggedSums(samples, model.reversible), model.lag or 1
     pairing, values = sums.pairing(lag), slow_values(model, samples, n + 1)
     timescales = np.abs(np.asarray(model.timescales, float)[:n])
     held_out, growth = 1 / np.array(notes["held_out"]), Growth(*np.array(notes["growth"]))
@@ -49,7 +49,10 @@ def lagged_estimate(
     spread = np.hypot(sampling, 2 * growth.errors[0])
     left = np.stack([0 * choice, growth.sizes[0], growth.clear])
     # Plain EDMD needs no equilibrium, so it shows what symmetrising has changed.
-    own, plain = (sums.rates(values, pairing, each)[:, :n] for each in (model.reversible, False))
+    own, plain = (
+        sums.rates(values, pairing, each)[:, :n]
+        for each in (model.reversible, model.reversible and has_unbiased_weights(samples))
+    )
     imbalance = beyond_error(np.log(own / plain)[0], 2 * standard_error(np.log(own / plain)))
     lower = timescales * np.exp(left.min(axis=0) + imbalance.clip(max=0) - np.hypot(spread, choice))
     upper = timescales * np.exp((left.max(axis=0) + imbalance.clip(0) + spread).clip(max=50))
@@ -71,7 +74,8 @@ def lagged_estimate(
     processes = [_Process(*each) for each in zip(*facts, strict=True)]
     reasons = [_reason(each, model, pairing, notes["n_lags"]) for each in processes]
 
-    # Held-out functions decay no slower than the true ones, and their crossings are a Poisson count.
+    # Held-out functions decay no slower than the true ones, and their crossings are a Poisson
+    # count.
     counts = np.array([min(each.crossings.total, each.expected_crossings) for each in processes])
     highest = (1 + 2 / np.sqrt(counts.clip(1))) * np.array(notes["bounds"]) + 3 / exposure.clip(
         1e-300
@@ -85,7 +89,8 @@ def lagged_estimate(
     resolved = np.array([reason is None for reason in reasons])
     lower = np.where(resolved, lower, is_bounded / highest)
     advice = [
-        f"t{i} is not resolved{f', and at least {time_text(end, model.unit, 3)}' * bool(end)}: {reason}"
+        f"t{i} is not resolved{f', and at least {time_text(end, model.unit, 3)}' * bool(end)}: "
+        f"{reason}"
         for i, (reason, end) in enumerate(zip(reasons, lower, strict=True), 1)
         if reason
     ]
@@ -140,8 +145,9 @@ def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> s
     if abs(process.imbalance) > GROWING:
         return (
             f"the runs are not in equilibrium, or carry a current ({count}). Without assuming "
-            f"detailed balance it would be {time(process.timescale * np.exp(process.imbalance), 2)}. "
-            "Use `reweight` or longer runs; or, for a current, `reversible=False`."
+            "detailed balance it would be "
+            f"{time(process.timescale * np.exp(process.imbalance), 2)}. Use `reweight` or longer "
+            "runs; or, for a current, `reversible=False`."
         )
     if n_lags == 1:
         return (
@@ -150,13 +156,15 @@ def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> s
         )
     if process.growth > 0:
         return (
-            f"it still grows with the lag, by a factor of about {np.exp(process.growth):.2g} beyond "
-            f"{lag} ({count}). Pass a longer `lag`, or coordinates that tell the states apart better."
+            f"it still grows with the lag, by a factor of about {np.exp(process.growth):.2g} "
+            f"beyond {lag} ({count}). Pass a longer `lag`, or coordinates that tell the states "
+            "apart better."
         )
     if process.growth < 0:
         return (
             f"it still falls with the lag beyond {lag} ({count}), as it does where the motion has "
-            "inertia or oscillates. Pass a longer `lag`, or `reversible=False` if there is a current."
+            "inertia or oscillates. Pass a longer `lag`, or `reversible=False` if there is a "
+            "current."
         )
     if process.timescale > np.exp(UNCONFIRMED) * process.held_out:
         return (

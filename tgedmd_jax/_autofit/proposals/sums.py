@@ -16,7 +16,6 @@ from jaxtyping import Float
 
 from ..._basis.network import Network, Ridges
 from ..._execution.stream import HostStream, Pass
-from ..._generator.dirichlet import additive_form
 from ..._samples.ito import Batch, Dynamics
 from ..._samples.samples import Samples, noise_width, shared_dynamics
 from ..._tensor.arrays import Array, threads_for, working_dtype
@@ -108,10 +107,7 @@ def _terms_for(samples: Samples) -> _Terms:
 def _kernel(shared: tuple[_Terms, Dynamics], batch: Batch, _: None) -> Any:
     terms, dynamics = shared
     weights = batch.weights[:, None]
-    if dynamics.lag is None:
-        values, slopes = jax.jvp(jax.vmap(terms), (batch.x,), (jnp.ones_like(batch.x),))
-        stiffness = additive_form(dynamics, batch, slopes, terms.owners)
-    else:
+    if True:
         values = jax.vmap(terms)(batch.x)
         changes = jax.vmap(terms)(batch.later) - values
         metric = weights * jnp.asarray(batch.pair_shares)[:, None] / (2 * dynamics.lag.time)

@@ -83,14 +83,15 @@ class DensityRatio(NamedTuple):
     slowest: Float[np.ndarray, "m"]
     diagnostics: list[str]
 
-    def pair_weights(self) -> Float[np.ndarray, "n"]:
+    def pair_weights(self, symmetrised: bool = True) -> Float[np.ndarray, "n"]:
         """Weights under which the pairs, and so both their ends, are in equilibrium.
 
         Under detailed balance a pair could have come in either order, so it gets the harmonic mean
-        of the ratios at its ends.
+        of the ratios at its ends. That suits only `symmetrised` sums: in others, a weight that
+        depends on the second frame would change the transition probabilities.
         """
         first, second = np.hstack([np.stack(ends) @ self.theta for ends in self.chunks()])
-        logs = -np.logaddexp(-first, -second) if self.balance.reversible else first
+        logs = -np.logaddexp(-first, -second) if self.balance.reversible and symmetrised else first
         return np.exp(logs - logs.max())
 
 
