@@ -61,11 +61,18 @@ def recorded_cases():
     short = (ROOT / "tests" / "data" / "faults" / "short-runs").glob("*.npy")
     found = {
         "ala2-umbrellas": read("ala2-umbrellas/COLVAR", [14_800, 2.84], **dipeptide),
+        **{
+            name: read(f"{name}/COLVAR*", [14_800, 2.84], **dipeptide)
+            for name in ("ala2-walkers", "ala2-thermal-walkers", "ala2-multithermal")
+        },
         "ala2-opes": read("ala2-opes/alanine.xtc", [1780], **opes),
         "ala2-opes, 45 distances": read("ala2-opes/alanine.xtc", [1780], distances="heavy", **opes),
         "muller-three-wells": read("muller-three-wells/COLVAR", [3.30e5, 1.08e5], **muller),
         "muller-opes": read("muller-opes/COLVAR", [8010, 2.81], **muller),
         "muller-unsampled": read("muller-unsampled/COLVAR", [8010, 2.81], **muller),
+        "muller-metad": read(
+            "muller-metad/COLVAR", [8010, 2.81], **muller | {"bias": "metad.rbias", "skip": 800}
+        ),
         "short runs that never cross": read(short, [1.24e5], covariance=2),
     }
     return {name: case for name, case in found.items() if case}
@@ -152,7 +159,25 @@ def coverage_cases(count, seed=0):
             cases.double_well(rng, barrier, 1, 10_000)._replace(n_eigen=2) for _ in range(count)
         )
 
+    def reweighted(log_factor, m=4000, left=4):
+        """A 12 kT well that a bias lowers to `left`, with a factor that x does not determine."""
+        exact = cases.line_timescales(cases.quartic(12), -2, 2, 1)
+        for _ in range(count):
+            x = cases.draw_line(rng, cases.quartic(left), -2.5, 2.5, m)
+            log_weights = cases.quartic(left - 12)(x) + log_factor(x)
+            yield cases.Case(tg.Samples(x, covariance=2, log_weights=log_weights), exact, 2)
+
+    def heated(x):
+        """Log-normal with a mean of one. Only hot, light samples come near the barrier."""
+        spread = 1 + 1.5 * np.exp(-(x**2) / 0.5)
+        return spread * rng.normal(size=len(x)) - spread**2 / 2
+
     return {
+        "12 kT well, biased to 9 kT": reweighted(np.zeros_like, left=9),
+        "12 kT well, biased to 7 kT and heated": reweighted(heated, left=7),
+        "12 kT well, biased to 7 kT, with Pareto weights": reweighted(
+            lambda x: rng.exponential(1 / 1.5, len(x)), left=7
+        ),
         "3 kT double well, three correlated runs": correlated(),
         "10 kT double well, runs biased down to 3 kT": biased(),
         "6 kT double well, independent": wells(6),
@@ -181,6 +206,7 @@ def coverage(count=100, only=""):
             closed = np.isfinite(widths)
             row = {"system": name, "timescale": f"t{i}", "holds": f"{held.sum():.0f} of {count}"}
             row["resolved"] = closed.sum()
+            row["closed misses"] = (closed & (held == 0)).sum()
             if closed.sum() > 1:
                 width = np.median(widths[closed])
                 row |= {

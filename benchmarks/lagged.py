@@ -1,5 +1,6 @@
 """The time-lagged `autofit`: recorded runs, its score beside a Markov model's, and its coverage."""
 
+import logging
 import warnings
 
 import jax
@@ -71,6 +72,7 @@ def _markov_eigenfunctions(training, held_out, periodic, lag, n):
     from deeptime.decomposition import TICA
     from deeptime.markov.msm import MaximumLikelihoodMSM
 
+    logging.getLogger("deeptime").setLevel(logging.ERROR)
     if periodic:
         training, held_out = (
             [np.c_[np.cos(x), np.sin(x)] for x in runs] for runs in (training, held_out)
@@ -129,9 +131,10 @@ def lemon_slice(draws=3):
     print_table(f"The Lemon Slice in {draws} draws: shares of the exact timescales", rows)
 
 
-def kramers_timescale(well, friction, degree=40, levels=24):
+def kramers_timescale(well, friction, degree=28, levels=24):
     """t₁ of Langevin dynamics with unit mass and kT, in polynomials of position and velocity."""
     x, p = well.density()
+    x, p = x[p > 1e-14], p[p > 1e-14]  # Further out, high polynomials would lose all digits.
     legendre, u = np.polynomial.legendre, x / x.max()
     values = legendre.legvander(u, degree)
     slopes = legendre.legval(u, legendre.legder(np.eye(degree + 1))).T / x.max()

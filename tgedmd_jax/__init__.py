@@ -15,6 +15,7 @@ from ._basis.families import (
     RandomFourier,
     SoftBins,
 )
+from ._basis.network import Network
 from ._fit.fit import fit
 from ._fit.model import Model
 from ._generator.trains import generator_train, gradient_train
@@ -43,6 +44,7 @@ __all__ = [
     "Legendre",
     "Model",
     "Monomials",
+    "Network",
     "PeriodicGaussians",
     "ProductSpace",
     "RandomFourier",

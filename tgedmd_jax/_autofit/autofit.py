@@ -2,7 +2,7 @@
 
 import io
 import os
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -21,20 +21,19 @@ from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import require_flag, tgedmd, validate_inputs
 from .._generator.problem import Problem
 from .._preprocess.pairing import require_real_time
-from .._samples.batches import default_batch_size
 from .._samples.labels import coordinate_periods
 from .._samples.samples import Samples, require_samples, with_periods, without_noise
 from .._samples.values import check_values
-from .._tensor.arrays import is_traced, threads_for, working_dtype
+from .._tensor.arrays import is_traced, working_dtype
 from .._util.checks import explain_linalg_errors, seed_from_key, whole_number
 from .._util.warning import emit_warnings
-from ..analysis._drift import drift_diagnostics
-from .descriptor import Descriptor, learn_descriptor
 from .estimate import Estimate
 from .found import Found
+from .generator.search import generator_search
+from .generator.verdict import generator_estimate
 from .lagged.search import lagged_search
 from .lagged.verdict import lagged_estimate
-from .proposals.train import Fixed, linear
+from .proposals.train import Fixed
 from .settings import (
     FEWEST_EFFECTIVE,
     FEWEST_SAMPLES,
@@ -42,7 +41,6 @@ from .settings import (
     MOST_EIGEN,
     MOST_LAGGED_COORDINATES,
 )
-from .uncertainty import estimate_of
 
 
 @explain_linalg_errors
@@ -100,79 +98,54 @@ def autofit(
     periods = samples.periods if periodic is None else coordinate_periods(periodic, samples.dim)
     seed = [0] if key is None else seed_from_key(key)
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
+    require_flag(reversible)
     if isinstance(lag, str) and lag != "auto":
         raise ValueError(f'`lag` is {lag!r}. Pass a number of rows, or "auto".')
-    if lag is not None or not samples.has_noise:
-        lag = None if lag in (None, "auto") else whole_number("lag", lag, 1)
-        samples = without_noise(with_periods(samples, periods))
-        require_flag(reversible)
-        job = _Job(samples, n, seed, batch_size, Devices.of(mesh), progress, checkpoint)
-        return _lagged(job, lag, reversible is None or bool(reversible))
-    probe, samples = validate_inputs(probe_basis(samples.dim), samples, reversible)
-    devices, settings = Devices.of(mesh), f"autofit {n} {periods} {seed}"
+    is_lagged = lag is not None or not samples.has_noise
+    rows = None if lag is None or isinstance(lag, str) else whole_number("lag", lag, 1)
+    samples, devices, rng = (
+        with_periods(samples, periods),
+        Devices.of(mesh),
+        np.random.default_rng(seed),
+    )
+    settings = f"autofit {n} {periods} {seed}" + f" {rows} {reversible}" * is_lagged
+    with devices.together():
+        if is_lagged:
+            samples = without_noise(samples)
+            require_real_time(samples)
+        else:
+            samples = validate_inputs(probe_basis(samples.dim), samples, reversible)[1]
+
     with Progress(progress if devices.is_first else False) as bar:
         stream = HostStream(samples, batch_size, devices, bar)
-        _require_size(stream, MOST_COORDINATES)
-        require_one_job(Problem(probe, stream), settings)
-        if checkpoint is not None:
-            stream.checkpoint = open_checkpoint(
-                checkpoint, Problem(probe, stream), settings, has_basis=False
-            )
-        pool = with_periods(pool_samples(samples, devices), periods)
-        check_values(pool)
-        if stream.checkpoint and (record := stream.checkpoint.load("search")):
-            found = Descriptor.from_arrays(record)
-        else:
-            with threads_for(1):
-                record = learn_descriptor(pool, n, periods, seed, bar.show).to_arrays()
-            found = Descriptor.from_arrays(record := _from_first(record, devices))
-            if stream.checkpoint:
-                stream.checkpoint.store("search", record)
-        basis = TensorBasis([Monomials(1)] * found.network.readout.shape[1], None, found.network)
-        problem = Problem(trace_basis(basis, samples.dim), stream)
-        # The size that the intervals' pass takes, so that the network is compiled once for both.
-        stream.batch_size = batch_size or default_batch_size(problem.points_width) * devices.count
-        model, _ = tgedmd(basis, problem, linear(Samples(np.zeros((1, len(basis.modes)))))[1])
-    estimate, messages = estimate_of(model, found, pool)
-    emit_warnings([*messages, *drift_diagnostics(pool)])
-    return estimate
-
-
-class _Job(NamedTuple):
-    samples: Samples
-    n: int
-    seed: list[int]
-    batch_size: int | None
-    devices: Devices
-    progress: bool | None
-    checkpoint: str | os.PathLike[str] | None
-
-
-def _lagged(job: _Job, lag: int | None, reversible: bool) -> Estimate:
-    samples, devices = job.samples, job.devices
-    with Progress(job.progress if devices.is_first else False) as bar:
-        with devices.together():
-            require_real_time(samples)
-        stream = HostStream(samples, job.batch_size, devices, bar)
-        _require_size(stream, MOST_LAGGED_COORDINATES)
+        _require_size(stream, MOST_LAGGED_COORDINATES if is_lagged else MOST_COORDINATES)
         probe = Problem(trace_basis(probe_basis(samples.dim), samples.dim), stream)
-        settings = f"autofit {job.n} {samples.periods} {job.seed} {lag} {reversible}"
         require_one_job(probe, settings)
-        store = job.checkpoint and open_checkpoint(job.checkpoint, probe, settings, has_basis=False)
-        pool = pool_samples(samples, devices, consecutive=True)
+        store = (
+            None
+            if checkpoint is None
+            else open_checkpoint(checkpoint, probe, settings, has_basis=False)
+        )
+        pool = pool_samples(samples, devices, consecutive=is_lagged)
+        check_values(pool)
         if not (record := store and store.load("search")):
-            rng = np.random.default_rng(job.seed)
-            found = lagged_search(pool, job.n, lag, reversible, rng, bar.stage)
+            if is_lagged:
+                found = lagged_search(pool, n, rows, reversible in (None, True), rng, bar.stage)
+            else:
+                found = generator_search(pool, n, rng, bar.stage)
             record = _from_first(found.to_arrays(), devices)
             if store:
                 store.store("search", record)
         found = Found.from_arrays(record)
-        traced, paired = validate_inputs(
-            found.basis, samples, reversible, found.notes["lag"], devices
+        traced, used = validate_inputs(
+            found.basis, samples, reversible, found.notes.get("lag"), devices
         )
-        stream = HostStream(paired, job.batch_size, devices, bar, store or None)
-        model, _ = tgedmd(found.basis, Problem(traced, stream), Fixed(found.cores))
-    estimate, messages = lagged_estimate(model, found.notes, pool)
+        problem = Problem(traced, HostStream(used, batch_size, devices, bar, store))
+        model, _ = tgedmd(found.basis, problem, Fixed(found.cores))
+        bar.stage("intervals")
+        estimate, messages = (lagged_estimate if is_lagged else generator_estimate)(
+            model, found.notes, pool
+        )
     emit_warnings(messages)
     return estimate
 

@@ -9,9 +9,20 @@ import jax
 import numpy as np
 
 from .._basis.basis import TensorBasis
-from .._basis.families import Monomials, SoftBins
+from .._basis.families import Monomials, PeriodicGaussians, SoftBins
 from .._basis.network import Network
 from .._basis.network_parts import network_from, network_parts
+
+
+class Space(NamedTuple):
+    """The functions Ψ·cores."""
+
+    basis: TensorBasis
+    cores: list[np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return self.cores[-1].shape[2]
 
 
 class Found(NamedTuple):
@@ -24,20 +35,23 @@ class Found(NamedTuple):
     def to_arrays(self) -> list[np.ndarray]:
         assert isinstance(self.basis.descriptor, Network)
         settings, arrays = network_parts(self.basis.descriptor)
-        binned = [isinstance(mode, SoftBins) for mode in self.basis.modes]
-        text = json.dumps([settings, list(arrays), binned, self.basis.coords, self.notes])
+        kinds = [getattr(mode, "degree", type(mode).__name__) for mode in self.basis.modes]
+        text = json.dumps([settings, list(arrays), kinds, self.basis.coords, self.notes])
         modes = map(np.asarray, jax.tree.leaves(self.basis.modes))
         return [np.frombuffer(text.encode(), np.uint8), *arrays.values(), *modes, *self.cores]
 
     @staticmethod
     def from_arrays(record: Sequence[np.ndarray]) -> "Found":
         arrays = iter(record)
-        settings, names, binned, coords, notes = json.loads(next(arrays).tobytes())
+        settings, names, kinds, coords, notes = json.loads(next(arrays).tobytes())
         network = network_from(settings, dict(zip(names, arrays, strict=False)))
 
-        def bins(edges: np.ndarray, log_widths: np.ndarray) -> SoftBins:
-            blank = SoftBins(edges, 1.0)
-            return eqx.tree_at(lambda mode: mode.log_widths, blank, jax.device_put(log_widths))
+        def mode(kind: str | int) -> Any:
+            if isinstance(kind, int):
+                return Monomials(kind)
+            places, log_widths = next(arrays), jax.device_put(next(arrays))
+            blank = (SoftBins if kind == SoftBins.__name__ else PeriodicGaussians)(places, 1.0)
+            return eqx.tree_at(lambda each: each.log_widths, blank, log_widths)
 
-        modes = [bins(next(arrays), next(arrays)) if each else Monomials(1) for each in binned]
+        modes = list(map(mode, kinds))
         return Found(TensorBasis(modes, coords, network), list(arrays), notes)

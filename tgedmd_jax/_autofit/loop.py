@@ -7,24 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._basis.basis import TensorBasis
 from .._basis.network import Network
-from .._basis.traced import trace_basis
-from .._execution.stream import HostStream
-from .._fit.fit import tgedmd
-from .._fit.model import Model, combined_cores, evaluate, problem_with, slowest
+from .._fit.model import combined_cores, evaluate, problem_with, slowest
 from .._generator.galerkin import generator_eigenvalues
-from .._generator.problem import Problem
-from .._samples.samples import Samples, lag_in_rows, shared_dynamics
-from .._solvers.base import Solver
+from .._samples.samples import lag_in_rows, shared_dynamics
 from .._validation.forms import Forms, sample_forms
+from .fits import Fits, Proposal, Variables
+from .generator.rows import values_and_densities
+from .proposals.directions import effective_count
 from .proposals.sums import Sums
-from .proposals.train import linear, train
-from .settings import FEWEST_VARIABLES, GUARDS, N_FOLDS, PENALTIES
+from .settings import FEWEST_ON_BARRIER, FEWEST_VARIABLES, GUARDS, N_FOLDS
 from .splits import Splits
 from .trial import Trial
 
-Proposal = Callable[[Samples], tuple[TensorBasis, Solver]]
 _COMMON_ROWS = 2**14
 
 
@@ -33,101 +28,102 @@ class Search:
 
     def __init__(self, splits: Splits, n: int, show: Callable[[str], None]) -> None:
         self.splits, self.n, self.show = splits, n, show
+        self.width = max(FEWEST_VARIABLES, n + GUARDS)
         self.tried: list[dict[str, Any]] = []
+        self._recorded: dict[Trial, dict[str, Any]] = {}
         lag = shared_dynamics(splits.samples).lag
         self.lag_time = None if lag is None else float(lag.time)
-        self.crossing = (lag_in_rows(splits.samples) or 1) / splits.span / (self.lag_time or 1)
 
-    def _climb(self, trials: Iterable[Trial]) -> Trial:
-        """From the smoothest trial on, for as long as each is clearly better than the last."""
+    def crossing(self, sums: Sums) -> float:
+        """What it costs to cross a unit step once, for a pair of frames or a light sample."""
+        if self.lag_time is not None:
+            return (lag_in_rows(self.splits.samples) or 1) / self.splits.span / self.lag_time
+        weights = np.asarray(self.splits.samples.weights, float) / len(self.splits.samples)
+        rates = sums.forms.energy.diagonal()[1 : sums.terms.n_linear]
+        return float(
+            np.quantile(weights[weights > 0], 0.1) * np.min(rates[rates > 0], initial=1e100)
+        )
+
+    def climb(self, trials: Iterable[Trial], margin: float = 0) -> Trial:
+        """From the first trial on, for as long as each `beats` the last by a standard error."""
         best = None
         for trial in trials:
             self.show(trial.name)
-            if best is not None and not trial.beats(best, self.n, self.lag_time, errors=1):
+            if best is not None and not trial.beats(best, self.n, self.lag_time, 1, margin):
                 break
             best = trial
         assert best is not None
         return best
 
-    def _best(self, trials: Iterable[Trial]) -> Trial:
-        """The trial with the highest score. Each is recorded."""
+    def best(self, trials: Iterable[Trial], errors: float = 0, margin: float = 0) -> Trial:
+        """The first trial, unless a later one `beats` it. Each is recorded."""
         best = None
         for trial in trials:
-            kept = best is None or trial.beats(best, self.n, self.lag_time, errors=0)
-            rates = -generator_eigenvalues(-trial.held_out[0, : self.n], self.lag_time)
-            timescales = (1 / np.asarray(rates).clip(1e-300)).tolist()
-            self.tried.append(
-                {"candidate": trial.name, "held_out_timescales": timescales, "kept": kept}
-            )
-            best = trial if kept else best
+            if trial not in self._recorded:
+                rates = -generator_eigenvalues(-trial.held_out[0, : self.n], self.lag_time)
+                timescales = (1 / np.asarray(rates).clip(1e-300)).tolist()
+                self.tried.append({"candidate": trial.name, "held_out_timescales": timescales})
+                self._recorded[trial] = self.tried[-1]
+            is_better = best is None or trial.beats(best, self.n, self.lag_time, errors, margin)
+            self._recorded[trial]["kept"] = is_better
+            if is_better and best is not None:
+                self._recorded[best]["kept"] = False
+            best = trial if is_better else best
         assert best is not None
         return best
 
-    def variables(self, penalties: Iterable[float] = PENALTIES) -> Trial[Network]:
-        """The slowest sums over the coordinates."""
-        sums = Sums(self.splits, max(FEWEST_VARIABLES, self.n + GUARDS))
-        return self._best(
-            self._climb(sums.trial(kind, each * self.crossing) for each in penalties)
-            for kind in sums.kinds
-        )
-
-    def functions(self, variables: Trial[Network]) -> Trial[Model]:
-        """The variables themselves, or a train of local functions of those that are slow."""
-        networks = functools.cache(variables.fitted)
+    def variables(self, fitted: Callable[[int], Network]) -> Variables:
+        """Each fold's network and the samples in its outputs. A shared one is evaluated once."""
+        found: list[tuple[Network, Splits]] = []
 
         @functools.cache
-        def reduced(fold: int) -> Splits:
-            samples = self.splits.samples.project(networks(fold))
-            return dataclasses.replace(self.splits, samples=samples)
+        def reduce(fold: int) -> tuple[Network, Splits]:
+            network = fitted(fold)
+            if not (found and found[-1][0] is network):
+                found.append((network, self.splits.projected(network)))
+            return found[-1]
 
-        def trial(name: str, proposal: Proposal) -> Trial[Model]:
-            return _cross_validate(name, proposal, reduced, networks, 1 + self.n + GUARDS)
+        return reduce
 
-        n_slow = np.count_nonzero(variables.held_out[0] * self.lag_time < 0.9)
-        shape = {"n_modes": max(2, n_slow), "count": self.n + GUARDS}
-        trains = (
-            trial("tensor train", functools.partial(train, **shape, penalty=each * self.crossing))
-            for each in PENALTIES[1:]
+    def cross_validate(self, name: str, variables: Variables, proposal: Proposal) -> Trial[Fits]:
+        """Fit the proposal to each fold's own variables, and sum its forms on the fold left out."""
+        self.show(name)
+        # On the samples alone, a guard that steps between them would come first.
+        guards = 0 if self.lag_time is None else GUARDS
+        fits = Fits(variables, proposal, self.n + guards, self.splits.samples.dim)
+        models = list(map(fits.on_variables, range(N_FOLDS)))
+        count = min(1 + self.n + guards, *(model.ranks[-1] for model in models))
+        training, held_out, values, densities = [], [], [], []
+        for fold, model in enumerate(models):
+            splits, functions = variables(fold)[1], slowest(model, count)
+            unseen, share = splits.held_out(fold), splits.share(fold)
+            cores = combined_cores(model, functions)
+            held_out.append(
+                share * np.array(sample_forms(problem_with(model, unseen), cores, name))
+            )
+            rates = -np.asarray(model.eigenvalues, float)[:count]
+            if self.lag_time is None:
+                weights = share * unseen.weights[:, None] / len(unseen)
+                densities.append(weights * values_and_densities(model, unseen, functions)[1][:, 1:])
+            else:
+                rates = -np.expm1(-self.lag_time * rates) / self.lag_time
+            training.append([np.eye(count), np.diag(rates)])
+            common = splits.samples[:: -(-len(splits.samples) // _COMMON_ROWS)]
+            values.append(
+                np.asarray(evaluate(model, common, functions)) * common.weights[:, None] ** 0.5
+            )
+        rows = np.hstack(values)
+        forms = (Forms(*np.stack(each, axis=1)) for each in (training, held_out))
+        trial = Trial.of(name, fits, *forms, rows.T @ rows)
+        if densities:
+            counts = np.array([effective_count(each) for each in np.vstack(densities).T])
+            trial = dataclasses.replace(trial, trusted=counts >= FEWEST_ON_BARRIER)
+        return trial
+
+
+def require_functions(count: int, n: int) -> None:
+    if count < n:
+        raise ValueError(
+            f"`n_eigen` is {n + 1}, but these samples support only {count + 1} independent "
+            "function(s). Lower it, or add samples; and check that the coordinates vary."
         )
-        return self._best([trial("the variables alone", linear), self._climb(trains)])
-
-
-def _cross_validate(
-    name: str,
-    proposal: Proposal,
-    reduced: Callable[[int], Splits],
-    networks: Callable[[int], Network],
-    count: int,
-) -> Trial[Model]:
-    """Fit the proposal to each fold's own variables, and sum its forms on the fold left out."""
-
-    @functools.cache
-    def on_variables(fold: int) -> Model:
-        samples = reduced(fold).training(fold)
-        basis, solver = proposal(samples)
-        problem = Problem(trace_basis(basis, samples.dim), HostStream(samples))
-        return tgedmd(basis, problem, solver)[0]
-
-    def fitted(fold: int) -> Model:
-        model, network = on_variables(fold), networks(fold)
-        basis = TensorBasis(model.basis.modes, model.basis.coords, network)
-        return dataclasses.replace(model, basis=basis, dim=len(network.columns))
-
-    count = min(count, *(on_variables(fold).ranks[-1] for fold in range(N_FOLDS)))
-    training, held_out, values = [], [], []
-    for fold in range(N_FOLDS):
-        model, splits = on_variables(fold), reduced(fold)
-        problem, functions = problem_with(model, splits.held_out(fold)), slowest(model, count)
-        forms = sample_forms(problem, combined_cores(model, functions), "held out")
-        held_out.append(splits.share(fold) * np.array(forms))
-        rates = -np.asarray(model.eigenvalues, float)[:count]
-        if (lag_time := problem.lag_time) is not None:
-            rates = -np.expm1(-lag_time * rates) / lag_time
-        training.append([np.eye(count), np.diag(rates)])
-        common = splits.samples[:: -(-len(splits.samples) // _COMMON_ROWS)]
-        values.append(
-            np.asarray(evaluate(model, common, functions)) * common.weights[:, None] ** 0.5
-        )
-    rows = np.hstack(values)
-    forms = (Forms(*np.stack(each, axis=1)) for each in (training, held_out))
-    return Trial.of(name, fitted, *forms, rows.T @ rows)

@@ -2,22 +2,24 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
-from .._samples.samples import Samples, lag_in_rows, noise_width, subset, take_rows
+from .._basis.network import Network
+from .._samples.samples import Samples, lag_in_rows, noise_width, sample_columns, take_rows
 from .settings import MOST_NUMBERS, MOST_ROWS, N_BLOCKS, N_FOLDS
 
 ALL = N_FOLDS  # In place of the fold that is held out: none is.
 
 
-def deal_blocks(rng: np.random.Generator) -> Int[np.ndarray, "blocks"]:
+def deal_blocks(rng: np.random.Generator, count: int = N_BLOCKS) -> Int[np.ndarray, "blocks"]:
     """The fold of each block. The order is random within each round, so no period follows it."""
-    return rng.permuted(np.tile(np.arange(N_FOLDS), (N_BLOCKS // N_FOLDS, 1)), axis=1).ravel()
+    return rng.permuted(np.tile(np.arange(N_FOLDS), (count // N_FOLDS, 1)), axis=1).ravel()
 
 
-def block_edges(m: int) -> Int[np.ndarray, "blocks+1"]:
-    return np.arange(N_BLOCKS + 1) * m // N_BLOCKS
+def block_edges(m: int, count: int) -> Int[np.ndarray, "blocks+1"]:
+    return np.arange(count + 1) * m // count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Splits:
     @staticmethod
     def of(samples: Samples, folds: Int[np.ndarray, "blocks"]) -> "Splits":
         rows, stride = _thinned(samples)
-        edges = np.searchsorted(rows, block_edges(len(samples)))
+        edges = np.searchsorted(rows, block_edges(len(samples), len(folds)))
         return Splits(take_rows(samples, rows), edges, folds, stride * len(rows))
 
     def training(self, fold: int) -> Samples:
@@ -50,11 +52,19 @@ class Splits:
 
     def share(self, fold: int) -> float:
         """The share of the weight that a fold has."""
-        weights = np.add.reduceat(np.asarray(self.samples.weights, float), self.edges[:-1])
-        return float(weights[self.folds == fold].sum() / weights.sum())
+        return float(
+            np.asarray(self.samples.weights, float)[self._owners == fold].sum() / len(self.samples)
+        )
+
+    @property
+    def _owners(self) -> Int[np.ndarray, "rows"]:
+        return self.folds.repeat(np.diff(self.edges))
+
+    def projected(self, variables: Network) -> "Splits":
+        return dataclasses.replace(self, samples=self.samples.project(variables))
 
     def _blocks(self, chosen: np.ndarray) -> Samples:
-        return subset(self.samples, [range(*self.edges[k : k + 2]) for k in np.flatnonzero(chosen)])
+        return take_rows(self.samples, np.flatnonzero(chosen.repeat(np.diff(self.edges))))
 
 
 def _thinned(samples: Samples) -> tuple[Int[np.ndarray, "rows"], int]:
@@ -65,7 +75,10 @@ def _thinned(samples: Samples) -> tuple[Int[np.ndarray, "rows"], int]:
     lag, which also loses next to nothing, and any further thinning drops whole stretches.
     """
     m, lag = len(samples), lag_in_rows(samples) or 1
-    most = min(MOST_ROWS, max(2**12, MOST_NUMBERS // noise_width(samples)))
+    # A noise that is computed takes time but no memory.
+    stored = sum(column.size for column in jax.tree.leaves(sample_columns(samples))) // m
+    width = max(stored, noise_width(samples) // 8)
+    most = min(MOST_ROWS, max(2**12, MOST_NUMBERS // width))
     stride = max(k for k in range(1, lag + 1) if lag % k == 0 and (k == 1 or 4 * m >= k * most))
     rows = np.arange(0, m, stride)
     stretches = np.arange(len(rows)) // (32 * lag // stride)

@@ -2,19 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._validation.forms import Forms
 from .._validation.jackknife import replicates, standard_error
 from .._validation.score import alignments, ritz_rates, variational_score
 
-Fitted = TypeVar("Fitted")
+Fitted = TypeVar("Fitted", bound=Callable[[int], Any])
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Trial(Generic[Fitted]):
     """The rates are Ritz values of stiffness over mass, in ascending order.
 
@@ -23,17 +23,20 @@ class Trial(Generic[Fitted]):
         training: the mean rates of the folds' functions on the samples that chose them.
         held_out: the rates of all the folds' functions together, each on the fold that it has not
             seen. The further rows leave out one fold each.
+        trusted: whether enough samples, or their smoothing, stand behind each rate. A function that
+            steps between the samples has as low a rate as it likes.
     """
 
     name: str
-    fitted: Callable[[int], Fitted]
+    fitted: Fitted
     training: Float[np.ndarray, "k"]
     held_out: Float[np.ndarray, "1+folds k"]
+    trusted: Bool[np.ndarray, "k"] | bool = True
 
     @staticmethod
     def of(
         name: str,
-        fitted: Callable[[int], Fitted],
+        fitted: Fitted,
         training: Forms,
         held_out: Forms,
         overlaps: Float[np.ndarray, "folds*k folds*k"],
@@ -43,17 +46,44 @@ class Trial(Generic[Fitted]):
         pooled = Forms(*map(replicates, held_out.of(turns)))
         return Trial(name, fitted, ritz_rates(training).mean(axis=0), ritz_rates(pooled))
 
-    def scores(self, n: int, lag_time: float | None) -> Float[np.ndarray, "1+folds"]:
-        """The held-out score of the slowest n functions, less half of what it lacks of training's.
+    @property
+    def excess(self) -> Float[np.ndarray, "k"]:
+        """The factor by which each rate is higher on held-out samples than in training."""
+        return self.held_out[0].clip(1e-150) / self.training.clip(1e-150)
+
+    def handicapped(self, excess: Float[np.ndarray, "k"]) -> "Trial[Fitted]":
+        """For variables that saw most folds, and whose rates are so much higher on another."""
+        expected = self.training * np.r_[excess, np.ones(len(self.training))][: len(self.training)]
+        held_out = self.held_out * (expected / self.held_out[0].clip(1e-300)).clip(1)
+        return dataclasses.replace(self, held_out=held_out)
+
+    def scores(self, n: int, lag_time: float | None) -> Float[np.ndarray, "1+folds n"]:
+        """Each function's held-out score, less half of what that lacks of its score in training.
 
         The result is fitted to all samples, so what only the training samples claim is an error.
+        A function that is missing counts as very fast.
         """
-        own = variational_score(self.training[:n], lag_time)
-        unseen = variational_score(self.held_out[:, :n], lag_time)
+        fast = np.full((len(self.held_out), n), 1e3 * self.held_out.max())
+        own = variational_score(np.r_[self.training, fast[0]][:n], lag_time)
+        unseen = variational_score(np.c_[self.held_out, fast][:, :n], lag_time)
         gap = own - unseen
-        return np.where(gap[:1] > 0, unseen - gap / 2, own).sum(axis=1)
+        return np.where(gap[:1] > 0, unseen - gap / 2, own)
 
-    def beats(self, other: "Trial", n: int, lag_time: float | None, errors: float) -> bool:
-        """Whether the score is higher by `errors` standard errors of the difference."""
+    def beats(
+        self, other: "Trial", n: int, lag_time: float | None, errors: float, margin: float = 0
+    ) -> bool:
+        """Whether the score is higher by `margin` and `errors` standard errors of the difference.
+
+        Where the slower of two functions is not trusted, their difference does not count. With a
+        margin, no single function may be clearly worse either.
+        """
         gains = self.scores(n, lag_time) - other.scores(n, lag_time)
-        return bool(gains[0] > errors * standard_error(gains))
+        trusted = (
+            np.r_[np.broadcast_to(each.trusted, each.training.shape), [True] * n][:n]
+            for each in (self, other)
+        )
+        gains = gains[:, np.where(gains[0] > 0, *trusted)]
+        if margin and (gains[0] < -errors * standard_error(gains)).any():
+            return False
+        gains = gains.sum(axis=1)
+        return bool(gains[0] > margin + errors * standard_error(gains))

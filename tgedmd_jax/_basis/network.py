@@ -28,6 +28,25 @@ class Ridges(eqx.Module):
         return jnp.tanh(z @ self.weights)
 
 
+class Steps(eqx.Module):
+    """For each of g groups, o sums of n smooth steps of one variable, or bumps of one angle.
+
+    A group reads the pair (u, v) = z·weights[:, group]: a variable and zero, or an angle's cosine
+    and sine. Its unit is tanh(units[0] + units[1]·u + units[2]·v).
+    """
+
+    weights: Float[Array, "variables g 2"]
+    units: Float[Array, "3 g n"]
+    coefficients: Float[Array, "g n o"]
+
+    def __call__(self, z: Float[jax.Array, "variables"]) -> Float[jax.Array, "g*o"]:
+        return self.of_pairs(jnp.tensordot(z, self.weights, 1))
+
+    def of_pairs(self, pairs: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g*o"]:
+        """The outputs for these (u, v)."""
+        return _step_sums((self.units, self.coefficients), pairs).reshape(-1)
+
+
 class Products(eqx.Module):
     """The products of n pairs of linear functions of the variables z so far."""
 
@@ -137,16 +156,41 @@ def _curvatures(shape: Any, y: Float[jax.Array, "g k"]) -> Float[jax.Array, "g k
 
 _cell_sums = _with_derivative(_values, _with_derivative(_slopes, _curvatures))
 
-Layer = Ridges | Products | Cells
+
+def _steps(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g n"]:
+    return jnp.tanh(shape[0][0] + shape[0][1] * y[:, :1] + shape[0][2] * y[:, 1:])
+
+
+def _step_values(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g o"]:
+    return jnp.einsum("gn,gno->go", _steps(shape, y), shape[1])
+
+
+def _step_slopes(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g 2 o"]:
+    coefficients = shape[0][1:, :, :, None] * shape[1][None]
+    return jnp.einsum("gn,kgno->gko", 1 - _steps(shape, y) ** 2, coefficients)
+
+
+_step_sums = _with_derivative(_step_values, _step_slopes)
+
+Layer = Ridges | Steps | Products | Cells
 
 
 class Network(eqx.Module):
-    """ξ(x) = z·readout, where z holds the `inputs` and then the outputs of each layer in turn.
+    """The variables that `autofit` learns, as the descriptor of its basis.
+
+    ξ(x) = z·readout, where z holds the `inputs` and then the outputs of each layer in turn. Call it
+    with one state. It is a pytree, so `learn` and `jax.grad` can change its arrays.
 
     Attributes:
         columns: the c coordinates of x that are read.
         periods: of each of those, or 0 for none.
         origins, scales: of those without a period.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=2000)
+        >>> variables = tg.autofit(tg.Samples(x, covariance=2), n_eigen=2).model.basis.descriptor
+        >>> isinstance(variables, tg.Network), variables(np.zeros(1)).shape
+        (True, (1,))
     """
 
     columns: tuple[int, ...] = eqx.field(static=True)
@@ -160,7 +204,10 @@ class Network(eqx.Module):
     def width(self) -> int:
         """About how many numbers a sample takes while the network is differentiated."""
         cells = [layer.centers for layer in self.layers if isinstance(layer, Cells)]
-        return self.readout.size + sum(each.size + math.prod(each.shape[:2]) for each in cells)
+        steps = sum(layer.units.size for layer in self.layers if isinstance(layer, Steps))
+        return (
+            self.readout.size + steps + sum(each.size + math.prod(each.shape[:2]) for each in cells)
+        )
 
     def inputs(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "_"]:
         """1; for each column (x − origin)/scale, or the cosine of its phase; then the sines."""
@@ -173,8 +220,13 @@ class Network(eqx.Module):
         return jnp.concatenate([jnp.ones(1, x.dtype), first, sines])
 
     @full_precision
-    def __call__(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "k"]:
+    def hidden(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "variables"]:
+        """z: the `inputs`, and then the outputs of each layer."""
         z = self.inputs(jnp.asarray(x))
         for layer in self.layers:
             z = jnp.concatenate([z, layer(z)])
-        return z @ self.readout
+        return z
+
+    @full_precision
+    def __call__(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "k"]:
+        return self.hidden(x) @ self.readout

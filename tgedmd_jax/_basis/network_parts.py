@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .network import Cells, Network, Products, Ridges
+from .network import Cells, Network, Products, Ridges, Steps
 
 # These names belong to the format of saved models.
-_LAYERS = {"Ridges": Ridges, "Products": Products, "Cells": Cells}
+_LAYERS = {"Ridges": Ridges, "Steps": Steps, "Products": Products, "Cells": Cells}
 _ARRAYS = ("origins", "scales", "readout")
 
 

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from .._autofit.autofit import FEWEST_EFFECTIVE, FEWEST_SAMPLES, MOST_EIGEN, autofit, probe_basis
+from .._autofit.autofit import autofit, probe_basis
 from .._autofit.estimate import Estimate
+from .._autofit.settings import FEWEST_EFFECTIVE, FEWEST_SAMPLES, MOST_EIGEN
 from .._basis.basis import TensorBasis
 from .._basis.default import default_basis, with_learnable_modes
 from .._basis.traced import TracedBasis, trace_basis
@@ -80,10 +81,16 @@ def _obstacle_to_autofit(options: argparse.Namespace, stream: HostStream) -> str
     """What to do so that autofit runs, or None if it will."""
     if flags := given(options, *_BY_HAND):
         return f"Drop {' and '.join(flags)}"
-    if stream.n_samples < FEWEST_SAMPLES or stream.effective_size < FEWEST_EFFECTIVE:
+    if stream.n_samples >= FEWEST_SAMPLES and stream.effective_size < FEWEST_EFFECTIVE:
+        raise ValueError(
+            f"The weights leave an effective size of {stream.effective_size:.0f} of "
+            f"{stream.n_samples:,} samples, and a timescale needs {FEWEST_EFFECTIVE}. Check --bias "
+            "and --kT, leave out the start of the run with --skip, or pass a longer run."
+        )
+    if stream.n_samples < FEWEST_SAMPLES:
         return (
             "There are too few samples to choose a basis on held-out ones. Pass at least "
-            f"{FEWEST_SAMPLES}, with an effective size of {FEWEST_EFFECTIVE},"
+            f"{FEWEST_SAMPLES}"
         )
     return f"Lower --n-eigen to {MOST_EIGEN}" if options.n_eigen > MOST_EIGEN else None
 

@@ -1,6 +1,7 @@
 """Itô's formula at one state: how noise and drift look through a smooth map."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -40,7 +41,7 @@ class Noise(NamedTuple):
         """J a Jᵀ."""
         if self.pattern is not None:
             pulled = self.pattern.pull(self.array, jacobian.T)
-            return Noise("sigma", pulled.reshape(-1, len(jacobian)).T)
+            return Noise("sigma", pulled.reshape(math.prod(pulled.shape[:-1]), len(jacobian)).T)
         if self.form == "sigma":
             return Noise("sigma", jacobian @ self.array)
         flux = jacobian * self.array[None] if self.form == "diagonal" else jacobian @ self.array

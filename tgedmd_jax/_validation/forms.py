@@ -1,7 +1,7 @@
 """Cross-validation: its one loop, and the score of slow functions on samples they have not seen."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -81,16 +81,17 @@ def ritz(
 
 
 def slowest_functions(
-    forms: Forms, penalty: Float[np.ndarray, "q q"], count: int
+    forms: Forms, penalty: Any, count: int, rounding: float | None = None
 ) -> Float[np.ndarray, "q k"]:
     """At most `count` orthonormal functions that minimise energy + penalty, the slowest first.
 
-    Functions that the samples hardly see are left out, so there may be fewer.
+    Functions that the samples hardly see are left out, so there may be fewer. `rounding` is
+    the relative error of the sums, by default that of the working precision.
     """
     cost = forms.energy + penalty
     shift = 1e-3 * cost.trace() / forms.mass.trace() or 1.0
     cost = cost + shift * forms.mass
-    cost[np.diag_indices_from(cost)] *= 1 + len(cost) * epsilon()
+    cost[np.diag_indices_from(cost)] *= 1 + len(cost) * (rounding or epsilon())
     cost[np.diag_indices_from(cost)] += EIGH_FLOOR * cost.diagonal().max()
     masses, vectors = leading_eigenvectors(forms.mass, cost, count)
     kept = masses * shift > 1e-6

@@ -2,9 +2,11 @@
 
 import math
 
+import jax
 import numpy as np
+import scipy
 
-from .._basis.network import KERNEL_FLOOR, KERNEL_POWER, Cells, Network, Products
+from .._basis.network import KERNEL_FLOOR, KERNEL_POWER, Cells, Network, Products, Steps
 from ._circuit import Builder, Form, affine, stack, variables
 
 
@@ -14,6 +16,8 @@ def add_network(network: Network, builder: Builder) -> list[int]:
     for layer in network.layers:
         if isinstance(layer, Cells):
             z = stack(z, *(_group(layer, g, z, builder) for g in range(len(layer.centers))))
+        elif isinstance(layer, Steps):
+            z = stack(z, _steps(layer, z, builder))
         elif isinstance(layer, Products):
             a, b = (affine(weights, z) for weights in np.asarray(layer.weights).T)
             squares = builder.units("power", stack(a + b, a - b), 2)
@@ -38,6 +42,15 @@ def _inputs(network: Network, builder: Builder) -> Form:
         else:
             first.append(affine([1 / scale], x, -origin / scale))
     return stack(variables([0]), *first, *sines)
+
+
+def _steps(layer: Steps, z: Form, builder: Builder) -> Form:
+    weights, units, coefficients = (np.asarray(each, float) for each in jax.tree.leaves(layer))
+    # A variable that mixes many coordinates is formed once, and not in each of its steps.
+    pairs = builder.units("linear", affine(weights.reshape(len(z), -1).T, z))
+    slopes = scipy.linalg.block_diag(*units[1:].transpose(1, 2, 0))
+    steps = builder.units("tanh", affine(slopes, pairs, units[0].ravel()))
+    return affine(scipy.linalg.block_diag(*coefficients.transpose(0, 2, 1)), steps)
 
 
 def _group(cells: Cells, g: int, z: Form, builder: Builder) -> Form:

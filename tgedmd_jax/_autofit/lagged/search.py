@@ -1,6 +1,7 @@
 """The search with the time-lagged estimator, which also chooses the lag."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,9 +19,13 @@ from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.forms import Forms, eigenbasis
 from ..._validation.score import alignments
 from ...analysis._lagged_sums import LaggedSums, centred, slow_values
+from ..fits import Fits
 from ..found import Found
-from ..loop import Search
-from ..settings import N_FOLDS, PENALTIES, UNCONFIRMED
+from ..loop import Search, require_functions
+from ..proposals.polynomials import linear
+from ..proposals.sums import Sums, coarse_terms
+from ..proposals.train import train
+from ..settings import GUARDS, N_FOLDS, PENALTIES, UNCONFIRMED
 from ..splits import ALL, Splits, block_edges, deal_blocks
 from ..trial import Trial
 from .ladder import Ladder, settled_lag, training_lag
@@ -45,9 +50,9 @@ def lagged_search(
 
     search = search_at(lag or next(sums.ladder()).lag)
     if lag is None:  # A first look at the shortest lag tells how slow the processes are.
-        pilot = _cross_fitted(search.variables(PENALTIES[1:2]), samples, folds)
+        pilot = _cross_fitted(_sums(search, PENALTIES[1:2]), samples, folds)
         search = search_at(training_lag(Ladder.of(sums, pilot, n)))
-    best = search.functions(search.variables())
+    best = _functions(search, _sums(search, PENALTIES))
     model = best.fitted(ALL)
     require_functions(model.ranks[-1] - 1, n)
 
@@ -79,12 +84,26 @@ def lagged_search(
     return Found(model.basis, [np.asarray(core) for core in model.train.cores], notes)
 
 
-def require_functions(count: int, n: int) -> None:
-    if count < n:
-        raise ValueError(
-            f"`n_eigen` is {n + 1}, but these samples support only {count + 1} independent "
-            "function(s). Lower it, or add samples; and check that the coordinates vary."
-        )
+def _sums(search: Search, penalties: Sequence[float]) -> Trial[Callable[[int], Network]]:
+    sums = Sums(search.splits, coarse_terms(search.splits.samples))
+    kinds = {sums.terms.size: "sums of local functions", sums.terms.n_linear: "linear combinations"}
+    ridges = [each * search.crossing(sums) for each in penalties]
+    return search.best(
+        search.climb(sums.trial(kinds[size], size, search.width, ridge) for ridge in ridges)
+        for size in sorted(kinds)
+    )
+
+
+def _functions(search: Search, sums: Trial[Callable[[int], Network]]) -> Trial[Fits]:
+    """The variables themselves, or a train of local functions of those that outlast the lag."""
+    variables, rank = search.variables(sums.fitted), search.n + GUARDS
+    n_modes = max(2, np.count_nonzero(sums.held_out[0] * search.lag_time < 0.9))
+    trains = (
+        functools.partial(train, n_modes=n_modes, rank=rank, penalty=each * search.crossing(None))
+        for each in PENALTIES[1:]
+    )
+    best = search.climb(search.cross_validate("tensor train", variables, each) for each in trains)
+    return search.best([search.cross_validate("the variables alone", variables, linear), best])
 
 
 def _values(fitted: Model | Network, samples: Samples) -> Float[np.ndarray, "m k"]:
@@ -95,7 +114,7 @@ def _values(fitted: Model | Network, samples: Samples) -> Float[np.ndarray, "m k
 
 def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[jax.Array, "m k"]:
     """The slow functions at every frame, each frame's from the fit that did not see it."""
-    fits, edges = list(map(trial.fitted, range(N_FOLDS))), block_edges(len(samples))
+    fits, edges = list(map(trial.fitted, range(N_FOLDS))), block_edges(len(samples), len(folds))
     common = samples[:: -(-len(samples) // _COMMON_ROWS)]
     shared = [_values(fit, common) for fit in fits]
     k = min(each.shape[1] for each in shared)

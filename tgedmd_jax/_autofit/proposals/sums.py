@@ -1,173 +1,252 @@
-"""Slow variables as sums of functions of one coordinate each.
+"""Slow variables as sums of terms that each depend on one coordinate, or on one direction.
 
-With the coordinates themselves as those functions, this is TICA with a ridge. With a few smooth
-steps of each coordinate as well, a variable can be flat on the states.
+With the coordinates themselves as the terms, this is TICA with a ridge. With local functions of
+each as well, a variable can be flat on the states.
 """
 
+import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from ..._basis.network import Network, Ridges
+from ..._basis.network import Network, Steps
 from ..._execution.stream import HostStream, Pass
+from ..._samples.batches import host_batches
 from ..._samples.ito import Batch, Dynamics
-from ..._samples.samples import Samples, noise_width, shared_dynamics
-from ..._tensor.arrays import Array, threads_for, working_dtype
+from ..._samples.samples import Samples, noise_width, sample_columns, shared_dynamics
+from ..._tensor.arrays import Array, threads_for
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper, quadratic_form
 from ..._validation.forms import Forms, slowest_functions
-from ..settings import MOST_COORDINATES, MOST_LOCAL_FUNCTIONS, N_BINS, N_FOLDS
+from ..settings import MOST_COORDINATES, MOST_LOCAL_FUNCTIONS, MOST_MARGINALS, N_BINS, N_FOLDS
+from ..smoothing import lines
 from ..splits import ALL, Splits
 from ..trial import Trial
-from .bins import bin_edges
+from .marginals import marginals
+from .steps import (
+    axis_of,
+    few_rows,
+    line_weights,
+    placed,
+    standard_inputs,
+    with_readout,
+    with_steps,
+)
 
 
-class _Terms(eqx.Module):
-    """The functions that are summed: 1, the network's inputs, and n steps for each coordinate.
+class Terms(NamedTuple):
+    """The terms are the network's inputs, and the outputs of its `Steps` if it has that layer.
 
-    A step is tanh(w₀ + w₁u + w₂v), where u is the standardised coordinate or its cosine, and v is
-    zero or its sine. `projection` replaces too many inputs by their principal components.
+    Attributes:
+        lines: the combination of coordinates that each group of steps reads, for the generator.
+        projection: replaces too many inputs by their principal components.
+        floors: the Dirichlet form of each local function under its smoothed measure.
     """
 
-    inputs: Network
-    steps: Float[Array, "3 n d"]
-    projection: Float[Array, "inputs p"] | None
+    network: Network
+    lines: Float[Array, "g d"] | None = None
+    projection: Float[Array, "inputs p"] | None = None
+    floors: Float[Array, "g*o"] | None = None
 
     def __call__(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
-        z, d = self.inputs.inputs(x), len(x)
-        if self.projection is not None:
-            return jnp.concatenate([z[:1], z[1:] @ self.projection])
-        sines = jnp.zeros_like(x).at[np.flatnonzero(self.inputs.periods)].set(z[1 + d :])
-        phases = self.steps[0] + self.steps[1] * z[None, 1 : 1 + d] + self.steps[2] * sines[None]
-        return jnp.concatenate([z, jnp.tanh(phases).ravel()])
+        z = self.network.hidden(x)
+        return z if self.projection is None else jnp.concatenate([z[:1], z[1:] @ self.projection])
 
     @property
-    def owners(self) -> np.ndarray:
-        """The coordinate that each function depends on."""
-        columns = np.arange(self.steps.shape[2])
-        angles = np.flatnonzero(self.inputs.periods)
-        return np.r_[0, columns, angles, np.tile(columns, self.steps.shape[1])].astype(int)
+    def size(self) -> int:
+        return (
+            len(self.network.readout) if self.projection is None else 1 + self.projection.shape[1]
+        )
 
-    def network(self, sums: Float[np.ndarray, "q k"]) -> Network:
-        """These sums of the linear functions, or of all."""
-        n_inputs, (_, n, d) = len(self.inputs.readout), self.steps.shape
+    @property
+    def n_linear(self) -> int:
+        return len(self.network.layers[0].weights) if self.network.layers else self.size
+
+    @property
+    def owners(self) -> Int[np.ndarray, "q"]:
+        """Which of the coordinates and then of the `lines` each term depends on."""
+        d, g = len(self.network.columns), 0 if self.lines is None else len(self.lines)
+        groups = (d + np.arange(g)).repeat((self.size - self.n_linear) // max(1, g))
+        return np.r_[0, :d, np.flatnonzero(self.network.periods), groups].astype(int)
+
+    def reading(self, coordinates: Bool[np.ndarray, "d"]) -> Int[np.ndarray, "size"]:
+        """The constant, and the terms that depend on no other coordinates than these."""
+        within = np.r_[coordinates, ~np.asarray(self.lines)[:, ~coordinates].any(axis=1)]
+        return np.flatnonzero(within[self.owners] | (np.arange(self.size) == 0))
+
+    def summed(self, sums: Float[np.ndarray, "q k"]) -> Network:
+        """The network of these sums of the linear terms, or of all."""
         if self.projection is not None:
-            sums = np.vstack([sums[:1], self.projection @ sums[1:]])
-        layers = ()
-        if len(sums) > n_inputs:
-            weights, units = np.zeros((n_inputs, n, d)), np.asarray(self.steps)
-            angles, columns = np.flatnonzero(self.inputs.periods), np.arange(d)
-            weights[0], weights[1 + columns, :, columns] = units[0], units[1].T
-            weights[1 + d + np.arange(len(angles)), :, angles] = units[2].T[angles]
-            layers = (Ridges(weights.reshape(n_inputs, -1)),)
-        own = self.inputs
-        return _placed(Network(own.columns, own.periods, own.origins, own.scales, layers, sums))
+            sums = np.vstack([sums[:1], np.asarray(self.projection) @ sums[1:]])
+        layers = self.network.layers if len(sums) == len(self.network.readout) else ()
+        return with_readout(dataclasses.replace(self.network, layers=layers), sums)
 
 
-def _placed(tree: Any) -> Any:
-    return jax.tree.map(lambda array: jax.device_put(np.asarray(array, working_dtype())), tree)
-
-
-def _terms_for(samples: Samples) -> _Terms:
-    x, d = np.asarray(samples[:: -(-len(samples) // 2**14)].x, float), samples.dim
-    periods = np.array([period or 0.0 for period in samples.periods])
-    origins, spreads = x.mean(axis=0), x.std(axis=0)
-    scales = np.where(spreads > 1e-12 * np.abs(origins), spreads, 1 + np.abs(origins))
-    n_inputs = 1 + d + np.count_nonzero(periods)
-    blank = np.zeros((n_inputs, 1))
-    inputs = Network(tuple(range(d)), tuple(periods.tolist()), origins, scales, (), blank)
-    n = min(N_BINS, MOST_LOCAL_FUNCTIONS // d)
-    steps = np.zeros((3, n * (n > 2), d))
-    for j in range(d if n > 2 else 0):
-        if periods[j]:  # Bumps about as wide as their spacing.
-            centres, sharpness = 2 * np.pi * np.arange(n) / n, 1 / (1 - np.cos(2 * np.pi / n))
-            steps[:, :, j] = -np.ones(n), np.cos(centres), np.sin(centres)
-            steps[:, :, j] *= sharpness
-            steps[0, :, j] += 0.5
-        else:
-            edges, spacing = bin_edges((x[:, j] - origins[j]) / scales[j], n + 1)
-            steps[:2, :, j] = -1.5 * edges / spacing, np.full(n, 1.5 / spacing)
-    terms = _placed(_Terms(inputs, steps, None))
-    if d <= MOST_COORDINATES:
+def linear_terms(samples: Samples) -> Terms:
+    """The coordinates, or beyond `MOST_COORDINATES` their leading principal components."""
+    x = few_rows(samples)
+    terms = Terms(placed(standard_inputs(x, samples.periods)), placed(np.zeros((0, samples.dim))))
+    if samples.dim <= MOST_COORDINATES:
         return terms
     rows = np.asarray(jax.vmap(terms)(x[:: -(-len(x) // MOST_COORDINATES)]), float)[:, 1:]
     variances, vectors = scipy.linalg.eigh(rows @ rows.T)
     kept = np.flatnonzero(variances > 1e-9 * variances[-1])[-MOST_COORDINATES // 2 :]
-    directions = rows.T @ vectors[:, kept] / np.sqrt(variances[kept])
-    return _placed(_Terms(inputs, steps, directions))
+    return terms._replace(projection=placed(rows.T @ vectors[:, kept] / np.sqrt(variances[kept])))
+
+
+def coarse_terms(samples: Samples) -> Terms:
+    """A few steps of every coordinate. Pairs of frames need no more: they do not see a barrier."""
+    terms, n = linear_terms(samples), min(N_BINS, MOST_LOCAL_FUNCTIONS // samples.dim)
+    if n < 3:
+        return terms
+    axes = [
+        axis_of(y, n, period)
+        for y, period in zip(few_rows(samples).T, samples.periods, strict=True)
+    ]
+    weights = line_weights(terms.network, np.eye(samples.dim))
+    return Terms(
+        with_steps(terms.network, weights, axes, np.tile(np.eye(1 + n, n, -1), (samples.dim, 1, 1)))
+    )
+
+
+def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: int) -> Terms:
+    """The `count` slowest functions of each of the slowest coordinates and directions."""
+    found, inputs = marginals(samples, directions, count), linear_terms(samples).network
+    every, chosen = np.vstack([np.eye(samples.dim), directions]), []
+    alike = (
+        np.abs(np.corrcoef(every @ few_rows(samples, 2**11).T)) > 0.9 if len(directions) else None
+    )
+    # A direction earns local functions if they gain on it, and no slower variable is much the same.
+    for k in np.argsort(found.rates[:, 0], kind="stable"):
+        if k < samples.dim or (found.gains[k] > 1.2 and not alike[k, chosen].any()):
+            chosen.append(k)
+    chosen = chosen[:MOST_MARGINALS]
+    own = every[chosen]
+    axes, coefficients = [found.axes[k] for k in chosen], found.coefficients[chosen]
+    network = with_steps(inputs, line_weights(inputs, own), axes, coefficients)
+    return Terms(
+        network, placed(own), floors=placed(np.nan_to_num(found.rates[chosen], posinf=0).ravel())
+    )
+
+
+def _slopes(terms: Terms, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
+    """The derivative of each term in the variable that owns it."""
+    inputs, slopes = jax.jvp(terms.network.inputs, (x,), (jnp.ones_like(x),))
+    for layer in terms.network.layers:
+        assert isinstance(layer, Steps) and terms.lines is not None
+        pairs = jnp.tensordot(inputs, layer.weights, 1)
+        turns = terms.lines @ np.array(
+            [2 * np.pi / (p or np.inf) for p in terms.network.periods], x.dtype
+        )
+        tangents = jnp.stack(
+            [jnp.where(turns == 0, 1, -turns * pairs[:, 1]), turns * pairs[:, 0]], axis=1
+        )
+        slopes = jnp.concatenate([slopes, jax.jvp(layer.of_pairs, (pairs,), (tangents,))[1]])
+    return slopes
 
 
 @compiled()
-def _kernel(shared: tuple[_Terms, Dynamics], batch: Batch, _: None) -> Any:
+def _kernel(shared: tuple[Terms, Dynamics], batch: Batch, _: None) -> Any:
     terms, dynamics = shared
-    weights = batch.weights[:, None]
-    if True:
-        values = jax.vmap(terms)(batch.x)
-        changes = jax.vmap(terms)(batch.later) - values
-        metric = weights * jnp.asarray(batch.pair_shares)[:, None] / (2 * dynamics.lag.time)
-        stiffness = quadratic_form(changes[:, None], metric)
-    return (quadratic_form(values[:, None], weights), stiffness), None
+    values, weights = jax.vmap(terms)(batch.x), batch.weights[:, None]
+    if dynamics.lag is None:
+        variances = lines(dynamics, batch, terms.lines)[1][:, terms.owners]
+        changes = jax.vmap(_slopes, (None, 0))(terms, batch.x) * jnp.sqrt(variances.clip(0))
+    else:
+        scales = jnp.sqrt(jnp.asarray(batch.pair_shares)[:, None] / dynamics.lag.time)
+        changes = (jax.vmap(terms)(batch.later) - values) * scales
+    return tuple(quadratic_form(rows[:, None], weights) for rows in (values, changes)), None
+
+
+@compiled()
+def _mean_covariance(dynamics: Dynamics, batch: Batch) -> jax.Array:
+    def add(total: jax.Array, row: Batch) -> Any:
+        covariance = dynamics.at(row, None)[1].covariance()
+        return total + (jnp.diag(covariance) if covariance.ndim == 1 else covariance), None
+
+    return jax.lax.scan(add, jnp.zeros((batch.x.shape[1],) * 2), batch)[0] / len(batch.x)
+
+
+def mean_covariance(samples: Samples) -> Float[np.ndarray, "d d"]:
+    """The mean of a over a few evenly spaced samples."""
+    batch = next(host_batches(sample_columns(samples[:: -(-len(samples) // 64)]), 64))
+    return np.asarray(_mean_covariance(shared_dynamics(samples), batch), float)
+
+
+def _noise_correlation(samples: Samples, terms: Terms) -> Float[np.ndarray, "q q"]:
+    """Taking it as the same at all samples makes the Dirichlet form one product of matrices."""
+    noise, lines = mean_covariance(samples), np.asarray(terms.lines, float)
+    covariance = np.block([[noise, noise @ lines.T], [lines @ noise, lines @ noise @ lines.T]])
+    norms = np.sqrt(covariance.diagonal().clip(1e-300))
+    return (covariance / np.outer(norms, norms))[np.ix_(terms.owners, terms.owners)]
 
 
 class Sums:
-    """The forms of the functions on each fold, from which any of the sums follow without a pass."""
+    """The forms of the terms on each fold, from which any of the sums follow without a pass."""
 
-    def __init__(self, splits: Splits, count: int) -> None:
-        self._terms, self._count = _terms_for(splits.samples), count
-        projection = self._terms.projection
-        self._size = len(self._terms.owners) if projection is None else 1 + projection.shape[1]
-        self._n_linear = self._size - self._terms.steps[0].size
-        folds = [splits.share(k) * self._forms(splits.held_out(k)) for k in range(N_FOLDS)]
-        self._folds = Forms(*np.stack(folds, axis=1))
-        self._whole = self._folds.total()
-
-    def _forms(self, samples: Samples) -> Float[np.ndarray, "2 q q"]:
-        shared, width = (
-            (self._terms, shared_dynamics(samples)),
-            noise_width(samples) + 4 * self._size,
+    def __init__(self, splits: Splits, terms: Terms) -> None:
+        self.terms, samples = terms, splits.samples
+        folds = np.stack(
+            [splits.share(k) * self._sums(splits.held_out(k)) for k in range(N_FOLDS)], axis=1
         )
-        sums = HostStream(samples).reduce(Pass("sums", _kernel, shared, width, dynamics=True))[0]
-        return np.array([mirror_upper(np.asarray(each, float)) for each in sums])
+        folds[1] *= _noise_correlation(samples, terms) / 2 if samples.has_noise else 1 / 2
+        self._folds = Forms(*folds)
+        self.forms = self._folds.total()
+        self._lacking = np.zeros(terms.size)
+        if terms.floors is not None:
+            own = self.forms.energy.diagonal()[terms.n_linear :]
+            self._lacking[terms.n_linear :] = (np.asarray(terms.floors) - own).clip(0)
 
-    @property
-    def kinds(self) -> dict[str, int]:
-        """The name of each kind of sum, and how many of the functions it uses."""
-        local = {"sums of local functions": self._size} if self._size > self._n_linear else {}
-        return {"linear combinations": self._n_linear} | local
+    def _sums(self, samples: Samples) -> Float[np.ndarray, "2 q q"]:
+        width = noise_width(samples) + 4 * self.terms.size + self.terms.network.width
+        job = Pass("sums", _kernel, (self.terms, shared_dynamics(samples)), width, dynamics=True)
+        return np.array(
+            [mirror_upper(np.asarray(each, float)) for each in HostStream(samples).reduce(job)[0]]
+        )
 
-    def _coefficients(self, size: int, ridge: float, fold: int) -> Float[np.ndarray, "size k"]:
-        """The constant and the slowest sums of the first `size` functions, without this fold."""
+    def slowest(
+        self, used: Int[np.ndarray, "size"], count: int, ridge: float, fold: int = ALL
+    ) -> Float[np.ndarray, "q k"]:
+        """The constant and the `count` slowest sums of the `used` terms, without this fold."""
+        block = (slice(len(used)),) * 2 if used[-1] + 1 == len(used) else np.ix_(used, used)
         mass, energy = (
-            whole[:size, :size] - (0 if fold == ALL else parts[fold, :size, :size])
-            for whole, parts in zip(self._whole, self._folds, strict=True)
+            whole[block] - (0 if fold == ALL else parts[fold][block])
+            for whole, parts in zip(self.forms, self._folds, strict=True)
         )
-        forms = Forms(mass / mass[0, 0], energy / mass[0, 0])
-        with threads_for(size):
-            return slowest_functions(forms, ridge * np.diag(np.arange(size) > 0), 1 + self._count)
+        # The penalty is charged as if the other folds held all the weight.
+        penalty = mass[0, 0] * np.diag(ridge * (used > 0) + self._lacking[used])
+        with threads_for(len(used)):
+            found = slowest_functions(Forms(mass, energy), penalty, 1 + count)
+        coefficients = np.zeros((self.terms.size, found.shape[1]))
+        coefficients[used] = found * np.sqrt(mass[0, 0])
+        return coefficients
 
-    def trial(self, kind: str, ridge: float) -> Trial[Network]:
-        """The slowest sums of this kind. The ridge is charged for each squared coefficient."""
-        size = self.kinds[kind]
-        solve = functools.cache(functools.partial(self._coefficients, size, ridge))
-        count = min(solve(fold).shape[1] for fold in range(N_FOLDS))
-        if count < 2:
-            raise ValueError("No coordinate of `samples` varies. Pass coordinates that move.")
-        found = np.stack([solve(fold)[:, :count] for fold in range(N_FOLDS)])
+    def trial(
+        self, name: str, size: int, count: int, ridge: float
+    ) -> Trial[Callable[[int], Network]]:
+        """The `slowest` sums. The ridge is charged for each squared coefficient."""
+        solve = functools.cache(
+            lambda fold: self.slowest(np.arange(size), count, ridge, fold)[:size]
+        )
+        kept = min(solve(fold).shape[1] for fold in range(N_FOLDS))
+        if kept < 2:
+            raise ValueError("`samples` has no slow function. Check that the coordinates vary.")
+        found = np.stack([solve(fold)[:, :kept] for fold in range(N_FOLDS)])
         whole, folds = (
-            Forms(*(a[..., :size, :size] for a in each)) for each in (self._whole, self._folds)
+            Forms(*(a[..., :size, :size] for a in each)) for each in (self.forms, self._folds)
         )
         held_out, side_by_side = folds.of(found), np.hstack(list(found))
         training = Forms(*np.subtract(whole.of(found), held_out))
 
         def fitted(fold: int) -> Network:
-            return self._terms.network(solve(fold)[:, 1:count])
+            return self.terms.summed(solve(fold)[:, 1:kept])
 
         return Trial.of(
-            kind, fitted, training, held_out, side_by_side.T @ whole.mass @ side_by_side
+            name, fitted, training, held_out, side_by_side.T @ whole.mass @ side_by_side
         )

@@ -1,16 +1,15 @@
-"""Functions of the slow variables: their linear combinations, or a train of local functions."""
+"""A train of local functions of the slow variables."""
 
 import numpy as np
 
 from ..._basis.basis import TensorBasis
-from ..._basis.families import Monomials, SoftBins
+from ..._basis.families import SoftBins
 from ..._generator.problem import Problem
 from ..._samples.samples import Samples
 from ..._solvers.base import Solver, Subspace
 from ..._solvers.greedy import Greedy
-from ..._tensor.arrays import working_dtype
 from ..settings import N_BINS, SPARE_RANK
-from .bins import bin_edges
+from .steps import axis_of, bin_edges, few_rows
 
 
 class Fixed(Solver):
@@ -22,19 +21,13 @@ class Fixed(Solver):
         return Subspace(list(self.cores))
 
 
-def linear(variables: Samples) -> tuple[TensorBasis, Solver]:
-    """The constant and the variables as they are, as a train on the modes (1, y_k)."""
-    cores = [np.zeros((k + 1, 2, k + 2), working_dtype()) for k in range(variables.dim)]
-    for core in cores:
-        core[:, 0, :-1], core[0, 1, -1] = np.eye(len(core)), 1
-    return TensorBasis([Monomials(1)] * variables.dim), Fixed(cores)
-
-
 def train(
-    variables: Samples, n_modes: int, count: int, penalty: float
+    variables: Samples, count: int, n_modes: int, rank: int, penalty: float
 ) -> tuple[TensorBasis, Solver]:
     """The slowest `count` functions among the products of bins of the first variables."""
-    places = [bin_edges(y, N_BINS) for y in np.asarray(variables.x, float).T[:n_modes]]
-    modes = [SoftBins(edges, spacing / 2) for edges, spacing in places]
-    solver = Greedy(1 + count, 1 + count + SPARE_RANK, (penalty,) * len(modes))
+    # A gradient sees the ripple of narrow steps, which pairs of frames do not.
+    n_bins, width = (3 * N_BINS // 2, 0.7) if variables.has_noise else (N_BINS, 0.5)
+    places = [bin_edges(axis_of(y, n_bins)) for y in few_rows(variables).T[:n_modes]]
+    modes = [SoftBins(edges[1:], width * spacing) for edges, spacing in places]
+    solver = Greedy(1 + count, 1 + rank + SPARE_RANK, (penalty,) * len(modes))
     return TensorBasis(modes, range(len(modes))), solver

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._basis.basis import TensorBasis
 from ..._basis.families import SoftBins
-from ..._basis.network import Network
+from ..._basis.network import Network, Steps
 from ..._basis.traced import trace_basis
 from ..._fit.model import Model
 from ..._solvers.base import Report
@@ -75,7 +75,8 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     version = 2 if any(type(part) is Network for part in parts) else 1
     if model.lag is not None:
         description |= {"lag": int(model.lag), "unit": model.unit}
-    if model.lag is not None or any(type(part) is SoftBins for part in parts):
+    layers = [layer for part in parts if type(part) is Network for layer in part.layers]
+    if model.lag is not None or any(type(part) in (SoftBins, Steps) for part in (*parts, *layers)):
         version = 3
     arrays |= {name: np.asarray(value) for name, value in values.items()}
     write_archive(path, version, description, arrays)

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from ..._basis.network import Cells, Network, Products, Ridges
+from ..._basis.network import Cells, Network, Products, Ridges, Steps
 
 # The axes of each array, of which z counts the variables so far; and those that count the outputs.
 _AXES = {
     Ridges: ({"weights": "zn"}, "n"),
+    Steps: ({"weights": "zg2", "units": "3gn", "coefficients": "gno"}, "go"),
     Products: ({"weights": "zn2"}, "n"),
     Cells: (
         {
@@ -41,7 +42,7 @@ def require_consistent(network: Network, dim: int) -> None:
 
 def _sizes(part: object, arrays: dict[str, str], **known: int) -> dict[str, int]:
     """The length of each axis, which all the arrays that have it must share."""
-    known["2"] = 2
+    known |= {"2": 2, "3": 3}
     for name, axes in arrays.items():
         shape = getattr(part, name).shape
         wanted = tuple(map(known.setdefault, axes, shape))

@@ -1,0 +1,88 @@
+"""A proposal on learned variables, fitted without each fold in turn, or to all samples."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from .._basis.basis import TensorBasis
+from .._basis.network import Network
+from .._basis.traced import trace_basis
+from .._execution.stream import HostStream
+from .._fit.fit import tgedmd
+from .._fit.model import Model
+from .._generator.problem import Problem
+from .._samples.samples import Samples
+from .._solvers.base import Solver, choose_subspace
+from .._tensor.arrays import working_dtype
+from .._validation.forms import Forms, sample_forms
+from .found import Space
+from .splits import ALL, Splits
+
+Proposal = Callable[[Samples, int], tuple[TensorBasis, Solver]]
+"""From training samples of the variables to a basis and a solver for so many functions."""
+
+Variables = Callable[[int], tuple[Network, Splits]]
+"""Without a fold: the map to the variables that was learnt, and all samples in those variables."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fits:
+    """Calling it with a fold gives the model of `count` functions that has not seen that fold."""
+
+    variables: Variables
+    proposal: Proposal
+    count: int
+    dim: int
+    _models: dict[int, Model] = dataclasses.field(default_factory=dict, init=False)
+
+    def __call__(self, fold: int) -> Model:
+        model = self.on_variables(fold)
+        return dataclasses.replace(model, basis=self._from_states(model.basis, fold), dim=self.dim)
+
+    def on_variables(self, fold: int) -> Model:
+        """The same model as a function of the variables, which spares evaluating them again."""
+        if fold not in self._models:
+            self._models[fold] = tgedmd(
+                *self._task(self.variables(fold)[1].training(fold), self.count)
+            )[0]
+        return self._models[fold]
+
+    def space(self, count: int, n: int, samples: Samples | None = None) -> Space:
+        """The constant and the n slow functions of all folds, and faster ones up to `count`.
+
+        If the folds hold only a part of `samples`, all of these are used.
+        """
+        network, splits = self.variables(ALL)
+        is_thinned = samples is not None and len(samples) > len(splits.samples)
+        variables = (
+            samples.project(network) if samples is not None and is_thinned else splits.samples
+        )
+        basis, problem, solver = self._task(variables, count)
+        *cores, last = choose_subspace(solver, problem).cores
+        last = last @ _sound(sample_forms(problem, [*cores, last], "features"), 1 + n)
+        cores = [np.asarray(core, working_dtype()) for core in (*cores, last)]
+        return Space(self._from_states(basis, ALL), cores)
+
+    def _task(self, samples: Samples, count: int) -> tuple[TensorBasis, Problem, Solver]:
+        basis, solver = self.proposal(samples, count)
+        return basis, Problem(trace_basis(basis, samples.dim), HostStream(samples)), solver
+
+    def _from_states(self, basis: TensorBasis, fold: int) -> TensorBasis:
+        return TensorBasis(basis.modes, basis.coords, self.variables(fold)[0])
+
+
+def _sound(forms: Forms, n: int) -> Float[np.ndarray, "q k"]:
+    """A solver's first n functions, and those of the others that the samples bear out, orthonormal.
+
+    The solver made them orthonormal and put them in order under its smoothing or penalty. One that
+    has lost half of its norm on the samples, or half of its rate, lives between them.
+    """
+    kept, highest = np.zeros((len(forms.mass), 0)), 0.0
+    for k, function in enumerate(np.eye(len(forms.mass))):
+        function = function - kept @ (kept.T @ forms.mass[k])
+        mass, energy = (function @ matrix @ function for matrix in forms)
+        if k < n or (mass > 0.5 and energy > 0.5 * highest * mass):
+            kept, highest = np.c_[kept, function / np.sqrt(mass)], max(highest, energy / mass)
+    return kept

@@ -1,0 +1,1 @@
+"""What `autofit` adds for the generator: the order of its proposals, and its verdicts."""

@@ -1,0 +1,82 @@
+"""How many samples a slow function's rate rests on, and where they are missing."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._fit.model import Model
+from ..._samples.samples import Samples
+from ..._tensor.arrays import working_dtype
+from ..._tensor.compilation import compiled
+from ..settings import FEWEST_ON_BARRIER, N_SHORT_BLOCKS
+from .rows import values_and_densities
+
+_SLICES, _NAMED = 5, 3
+
+
+class Support(NamedTuple):
+    """For each of n functions of unit variance.
+
+    Attributes:
+        rates: the Dirichlet form on the samples.
+        counts: how many samples that rests on.
+        headroom: how much longer log t gets if the function is refitted across its barrier.
+        shores: the rows on either side of the largest jump in its values.
+    """
+
+    rates: Float[np.ndarray, "n"]
+    counts: Float[np.ndarray, "n"]
+    headroom: Float[np.ndarray, "n"]
+    shores: Int[np.ndarray, "n 2"]
+
+    def place(self, i: int, importance: Float[np.ndarray, "d"], samples: Samples) -> str:
+        """The shores of function i, in the coordinates that carry it."""
+        order = np.argsort(-importance)[:_NAMED]
+        order = np.sort(order[importance[order] >= importance.max() / 10])
+        states = (np.asarray(samples[row : row + 1].x)[0] for row in self.shores[i].tolist())
+        first, second = (
+            ", ".join(f"{samples.names[j]} = {x[j]:.3g}" for j in order) for x in states
+        )
+        return f"between ({first}) and ({second})"
+
+
+def _kish(shares: Float[jax.Array, "m"]) -> jax.Array:
+    shares = shares / jnp.abs(shares).max().clip(jnp.finfo(shares.dtype).tiny)
+    return shares.sum() ** 2 / (shares**2).sum().clip(1)
+
+
+@compiled()
+def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, "m"]) -> Support:
+    def of_one(rows: tuple[jax.Array, jax.Array]) -> Support:
+        f, parts = rows[0], weights * rows[1]
+        by_block = jax.ops.segment_sum(
+            parts, jnp.arange(len(f)) // -(-len(f) // N_SHORT_BLOCKS), N_SHORT_BLOCKS
+        )
+        # A row without weight takes the place of the heaviest, so that it bridges no gap.
+        rows_used = jnp.where(weights > 0, jnp.arange(len(f)), jnp.argmax(weights))
+        order = jnp.argsort(f[rows_used])
+        levels, own = f[rows_used][order], weights[order]
+        jumps = -jnp.diff(levels) * jnp.cumsum(own * (levels - own @ levels))[:-1]
+        # Each count is misled in its own way: that of the Dirichlet form where the function is flat
+        # at all samples, or they belong to one slow crossing; that of the jumps by light samples.
+        blocks = jnp.where(_kish(by_block) < FEWEST_ON_BARRIER / 2, _kish(by_block), jnp.inf)
+        count = jnp.minimum(jnp.minimum(_kish(parts), blocks), 2 * _kish(jumps) - 1)
+        # Slices with equal shares in the variance are resistors in series, and should cost alike.
+        slices = (_SLICES * jnp.cumsum(jnp.pad(jumps, (1, 0))) / jumps.sum()).astype(jnp.int32)
+        spent = jax.ops.segment_sum(parts[order], slices.clip(0, _SLICES - 1), _SLICES)
+        spent = (spent / spent.sum()).clip(1e-20)
+        shores = rows_used[order][jnp.argmax(jumps) + jnp.arange(2)]
+        return Support(parts.sum(), count, jnp.log(spent.mean() * (1 / spent).mean()), shores)
+
+    return jax.lax.map(of_one, (values.T, densities.T))
+
+
+def support_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]) -> Support:
+    """Of these combinations of the model's features."""
+    weights = np.asarray(samples.weights / len(samples), working_dtype())
+    *numbers, shores = _support(*values_and_densities(model, samples, functions), weights)
+    rates, counts, headroom = (np.nan_to_num(np.asarray(each, float)) for each in numbers)
+    return Support(rates.clip(1e-300), counts, headroom, np.asarray(shores))

@@ -1,0 +1,153 @@
+"""All products of fine local functions of up to three variables, under the smoothed measure.
+
+The variables are the coordinates, or the directions, along which some guiding functions vary most.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..._basis.basis import Mode, TensorBasis
+from ..._basis.families import PeriodicGaussians, SoftBins
+from ..._basis.network import Network
+from ..._samples.samples import Samples
+from ..._solvers.base import Solver
+from ..._tensor.arrays import threads_for, working_dtype
+from ..._tensor.compilation import compiled
+from ..._tensor.train import split_into_cores
+from ..._validation.forms import Forms, slowest_functions
+from ..settings import FITTING, LEAST_SHARE, Smoothing
+from ..smoothing import Axis, joint_histogram
+from .steps import axis_of, bin_edges, few_rows, placed
+from .train import Fixed
+
+
+class Active(NamedTuple):
+    """The few variables of a grid, the most important first.
+
+    Attributes:
+        periodic: whether each is an angle, which is then in radians.
+        shares: for each guiding function, the share of its Dirichlet form that they hold.
+        lines: the combination of the coordinates that each is, if they are linear.
+    """
+
+    name: str
+    network: Network
+    periodic: tuple[bool, ...]
+    shares: Float[np.ndarray, "n"]
+    lines: Float[np.ndarray, "k d"] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.periodic)
+
+    def equals(self, other: "Active") -> bool:
+        """Whether both span the same directions, within two degrees."""
+        if self.lines is None or other.lines is None or self.size != other.size:
+            return False
+        own, others = (np.linalg.qr(lines.T)[0] for lines in (self.lines, other.lines))
+        return bool(np.linalg.svd(own.T @ others, compute_uv=False).min() > 0.9995)
+
+
+def _along(lines: Float[np.ndarray, "k d"]) -> Network:
+    columns = np.flatnonzero(lines.any(axis=0))
+    readout, c = np.pad(lines.T[columns], ((1, 0), (0, 0))), len(columns)
+    return placed(
+        Network(tuple(columns.tolist()), (0.0,) * c, np.zeros(c), np.ones(c), (), readout)
+    )
+
+
+def active_variables(
+    gradients: Float[np.ndarray, "n d d"],
+    gains: Float[np.ndarray, "n d"],
+    noise: Float[np.ndarray, "d d"],
+    periods: Any,
+) -> Active:
+    """From the mean ∇f∇fᵀ of each guiding function, what it lacks, and the mean covariance a.
+
+    Coordinates are preferred, unless directions hold clearly more of the functions.
+    """
+    d, is_angle = len(noise), np.array([period is not None for period in periods])
+    gradients = gradients / np.einsum("nii,ii->n", gradients, noise).clip(1e-300)[:, None, None]
+    unit = np.diag([2 * np.pi / period if period else 1.0 for period in periods])
+    by_coordinate = np.einsum("nii,ii->in", gradients, noise)
+
+    def leading(name: str, lines: np.ndarray, angles: np.ndarray, shares: np.ndarray) -> Active:
+        order = np.argsort(-shares.sum(axis=1), kind="stable")[:3]
+        is_wanted = (shares[order].max(axis=1) >= LEAST_SHARE) | (d <= 2) & (
+            lines[order] ** 2 @ noise.diagonal() > 0
+        )
+        order = order[is_wanted | (order == order[0])]
+        own, periodic = lines[order], tuple(angles[order].tolist())
+        return Active(name, _along(own), periodic, shares[order].sum(axis=0), own)
+
+    coordinates = leading("coordinates", unit, is_angle, by_coordinate + gains.T)
+    if np.count_nonzero(~is_angle) <= 2:
+        return coordinates
+    plain = np.ix_(~is_angle, ~is_angle)
+    with threads_for(d):
+        variances, vectors = np.linalg.eigh(noise[plain])
+        root = vectors * np.sqrt(variances.clip(0))
+        own = gradients[:, *plain]
+        pooled = own.sum(axis=0)
+        axes = root @ np.linalg.eigh(root.T @ pooled @ root)[1][:, :-4:-1]
+    shares = np.einsum("ik,nij,jk->kn", axes, own, axes, optimize=True)
+    shares *= by_coordinate[~is_angle].sum(axis=0) / np.einsum("nij,ij->n", own, noise[plain]).clip(
+        1e-300
+    )
+    lines = np.zeros((3, d))
+    lines[:, ~is_angle] = (pooled @ axes).T
+    lines /= np.linalg.norm(lines, axis=1, keepdims=True).clip(1e-300)
+    stacked = (
+        np.vstack([lines, unit[is_angle]]),
+        np.arange(3 + is_angle.sum()) >= 3,
+        np.vstack([shares, by_coordinate[is_angle]]),
+    )
+    directions = leading("directions", *stacked)
+    gain = directions.shares.mean() - coordinates.shares.mean()
+    is_simpler = directions.size < coordinates.size and gain > -0.01
+    return directions if gain > 0.05 or is_simpler else coordinates
+
+
+def _mode(axis: Axis) -> Mode:
+    edges, spacing = bin_edges(axis)
+    return (
+        PeriodicGaussians(edges, 0.4 * spacing)
+        if axis.periodic
+        else SoftBins(edges[1:], 0.7 * spacing)
+    )
+
+
+@compiled()
+def _table(mode: Any, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(jax.vmap(mode), (nodes,), (jnp.ones_like(nodes),))
+
+
+def grid_forms(
+    variables: Samples, periodic: tuple[bool, ...], bins: tuple[int, ...], *rules: Smoothing
+) -> tuple[TensorBasis, list[Forms]]:
+    """The product basis on these variables, and its forms under each rule of smoothing."""
+    columns = zip(few_rows(variables).T, bins, periodic, strict=True)
+    axes = [axis_of(y, n, 2 * np.pi * is_angle) for y, n, is_angle in columns]
+    modes, histogram = list(map(_mode, axes)), joint_histogram(variables, axes)
+    tables = [
+        np.asarray(_table(mode, axis.nodes.astype(working_dtype())), float)
+        for mode, axis in zip(modes, axes, strict=True)
+    ]
+    return TensorBasis(modes), [histogram.forms(tables, rule) for rule in rules]
+
+
+def slowest_on_grid(forms: Forms, count: int) -> Float[np.ndarray, "q k"]:
+    with threads_for(len(forms.mass)):
+        return slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)
+
+
+def grid(
+    variables: Samples, count: int, periodic: tuple[bool, ...], bins: tuple[int, ...]
+) -> tuple[TensorBasis, Solver]:
+    """The constant and the `count` slowest eigenfunctions of the smoothed measure."""
+    basis, (forms,) = grid_forms(variables, periodic, bins, FITTING)
+    return basis, Fixed(split_into_cores(slowest_on_grid(forms, count), bins))

@@ -1,0 +1,111 @@
+"""The local functions of one variable: where they lie, and how a network comes to hold them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..._basis.network import Network, Steps
+from ..._samples.samples import Samples
+from ..._tensor.arrays import working_dtype
+from ..settings import NODES_PER_BIN, TAIL
+from ..smoothing import Axis, Table
+
+
+def few_rows(samples: Samples, most: int = 2**14) -> Float[np.ndarray, "rows d"]:
+    """Evenly spaced states that have any weight. They show where functions are needed."""
+    few = samples[:: -(-len(samples) // most)]
+    return np.asarray(few.x, float)[np.asarray(few.weights) > 0]
+
+
+def axis_of(y: Float[np.ndarray, "m"], n_bins: int, period: float | None = None) -> Axis:
+    """The range of a variable, with the nodes for this many bins.
+
+    Values count by their squared distance from the mean, so a rare state lies within the range and
+    a lone outlier beyond it.
+    """
+    if period:
+        return Axis(0.0, period, NODES_PER_BIN * n_bins, True)
+    y = np.sort(y)
+    shares = np.cumsum(y.var() + (y - y.mean()) ** 2)
+    low, high = y[np.searchsorted(shares, shares[-1] * np.array([TAIL, 1 - TAIL]))]
+    high = high if high - low > 1e-9 * abs(low) else low + 1 + abs(low)
+    return Axis(float(low), float(high), NODES_PER_BIN * n_bins, False)
+
+
+def bin_edges(axis: Axis) -> tuple[Float[np.ndarray, "n"], float]:
+    """The lower edge of each bin, and the bins' width."""
+    n_bins = axis.count // NODES_PER_BIN
+    spacing = (axis.high - axis.low) / n_bins
+    return axis.low + spacing * np.arange(n_bins), spacing
+
+
+def step_units(axis: Axis) -> Float[np.ndarray, "3 1+n"]:
+    """The `units` of `Steps`: the constant, and in each bin a step, or for an angle a bump."""
+    edges, spacing = bin_edges(axis)
+    if axis.periodic:
+        frequency = 2 * np.pi / axis.high
+        sharpness = 0.9 / (frequency * spacing) ** 2
+        waves = (sharpness * wave(frequency * edges) for wave in (np.cos, np.sin))
+        units = [np.full(len(edges), -0.5 - sharpness), *waves]
+    else:
+        slope = np.full(len(edges), 1.4 / spacing)
+        units = [-slope * (edges + spacing / 2), slope, 0 * slope]
+    return np.c_[[20, 0, 0], units]  # In any precision, tanh(20) is 1.
+
+
+def step_table(axis: Axis) -> Table:
+    """The `step_units` on the nodes."""
+    units, t = step_units(axis), axis.nodes[:, None]
+    phases, slopes = units[0] + units[1] * t, units[1]
+    if axis.periodic:
+        frequency = 2 * np.pi / axis.high
+        cosine, sine = np.cos(frequency * t), np.sin(frequency * t)
+        phases = units[0] + units[1] * cosine + units[2] * sine
+        slopes = frequency * (units[2] * cosine - units[1] * sine)
+    return np.tanh(phases), slopes * (1 - np.tanh(phases) ** 2)
+
+
+def placed(tree: Any) -> Any:
+    """On the device, in the working precision."""
+    return jax.tree.map(lambda array: jax.device_put(np.asarray(array, working_dtype())), tree)
+
+
+def standard_inputs(x: Float[np.ndarray, "m d"], periods: Sequence[float | None]) -> Network:
+    """A network without layers, whose inputs are the standardised coordinates or angles."""
+    origins, spreads = x.mean(axis=0), x.std(axis=0)
+    scales = np.where(spreads > 1e-12 * np.abs(origins), spreads, 1 + np.abs(origins))
+    own = tuple(float(period or 0) for period in periods)
+    blank = np.zeros((1 + len(own) + np.count_nonzero(own), 1))
+    return Network(tuple(range(len(own))), own, origins, scales, (), blank)
+
+
+def line_weights(
+    inputs: Network, lines: Float[np.ndarray, "g d"]
+) -> Float[np.ndarray, "inputs g 2"]:
+    """The `weights` of `Steps` that read these combinations of coordinates, or single angles."""
+    is_angle, d = np.array(inputs.periods) > 0, len(inputs.periods)
+    weights, plain = np.zeros((len(inputs.readout), len(lines), 2)), lines * ~is_angle
+    weights[0, :, 0] = plain @ np.asarray(inputs.origins, float)
+    weights[1 : 1 + d, :, 0] = (plain * np.asarray(inputs.scales, float) + lines * is_angle).T
+    weights[1 + d :, :, 1] = lines.T[is_angle]
+    return weights
+
+
+def with_steps(
+    network: Network,
+    weights: Float[np.ndarray, "v g 2"],
+    axes: Sequence[Axis],
+    coefficients: Float[np.ndarray, "g n o"],
+) -> Network:
+    """The network with one more layer, and a blank readout."""
+    layer = Steps(weights, np.stack([step_units(axis) for axis in axes], axis=1), coefficients)
+    blank = np.zeros((len(weights) + len(axes) * coefficients.shape[2], 1))
+    return placed(dataclasses.replace(network, layers=(*network.layers, layer), readout=blank))
+
+
+def with_readout(network: Network, readout: Float[np.ndarray, "v k"]) -> Network:
+    return placed(dataclasses.replace(network, readout=readout))
