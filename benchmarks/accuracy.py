@@ -197,14 +197,17 @@ def coverage(count=100, only=""):
             continue
         results = []
         for case in data:
-            estimate, k = _quiet_autofit(case), len(case.exact)
+            try:
+                estimate, k = _quiet_autofit(case), len(case.exact)
+            except ValueError:  # The weights leave too few samples.
+                continue
             widths = np.log(np.asarray(estimate.upper / estimate.lower))[:k]
             results.append(
                 (_holds(estimate, case.exact), widths, np.log(_shares(estimate, case.exact)))
             )
         for i, (held, widths, logs) in enumerate(np.transpose(results, (2, 1, 0)), 1):
             closed = np.isfinite(widths)
-            row = {"system": name, "timescale": f"t{i}", "holds": f"{held.sum():.0f} of {count}"}
+            row = {"system": name, "timescale": f"t{i}", "holds": f"{held.sum():.0f} of {len(held)}"}
             row["resolved"] = closed.sum()
             row["closed misses"] = (closed & (held == 0)).sum()
             if closed.sum() > 1:

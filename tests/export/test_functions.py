@@ -23,7 +23,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tgedmd_jax as tg
-from tgedmd_jax._basis.network import Cells, Network, Products, Ridges
+from tgedmd_jax._basis.network import Cells, Network, Products, Ridges, Steps
 from tgedmd_jax.export._circuit import Builder, variables
 from tgedmd_jax.export._families import add_mode
 from tgedmd_jax.export._request import Request
@@ -50,9 +50,10 @@ def network(columns, periods):
             heights,
             random.normal(size=(2, 12, 3)),
         ),
+        Steps(*(random.normal(size=s) / 3 for s in ((size + 12, 2, 2), (3, 2, 5), (2, 5, 1)))),
     )
     origins, scales = random.normal(size=len(columns)) / 4, random.uniform(1, 2, len(columns))
-    return Network(columns, periods, origins, scales, layers, random.normal(size=(size + 12, 2)))
+    return Network(columns, periods, origins, scales, layers, random.normal(size=(size + 14, 2)))
 
 
 BASES = {
