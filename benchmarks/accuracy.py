@@ -207,7 +207,11 @@ def coverage(count=100, only=""):
             )
         for i, (held, widths, logs) in enumerate(np.transpose(results, (2, 1, 0)), 1):
             closed = np.isfinite(widths)
-            row = {"system": name, "timescale": f"t{i}", "holds": f"{held.sum():.0f} of {len(held)}"}
+            row = {
+                "system": name,
+                "timescale": f"t{i}",
+                "holds": f"{held.sum():.0f} of {len(held)}",
+            }
             row["resolved"] = closed.sum()
             row["closed misses"] = (closed & (held == 0)).sum()
             if closed.sum() > 1:

@@ -157,7 +157,7 @@ def test_refusals_and_independent_samples():
         tg.autofit(tg.Samples(x, sigma=1.0, log_weights=x[:, 0]), lag="auto")
     with pytest.raises(ValueError, match='number of rows, or "auto"'):
         tg.autofit(tg.Samples(x), lag="long")
-    with pytest.raises(ValueError, match="No coordinate of `samples` varies"):
+    with pytest.raises(ValueError, match="coordinates vary"):
         tg.autofit(tg.Samples(0 * x + 3))
     estimate, messages = fitted(tg.Samples(x), 2)
     assert not estimate.resolved[0] and "pass the noise" in messages

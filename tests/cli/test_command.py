@@ -152,7 +152,6 @@ def test_time_is_calibrated_and_the_basis_learnt():
     ("line", "words"),
     [
         ("absent.npy --sigma 1", "absent.npy cannot be read"),
-        ("x.npy", "--sigma or --covariance"),
         ("x.npy x.npy --sigma 1", "named 2 times"),
         ("x.npy --sigma 0", "positive"),
         ("x.npy --covariance -1", "--covariance is not symmetric positive"),

@@ -248,7 +248,7 @@ def test_every_cut_and_changed_byte_is_noticed_or_harmless(path, fitted):
 
 def test_foreign_newer_and_missing_files(path):
     rewrite(path, format_version=np.array(99))
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         tg.load(path)
     for write in (lambda: np.savez(path, x=X), lambda: path.write_text("1 2 3")):
         write()

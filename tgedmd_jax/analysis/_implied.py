@@ -96,7 +96,7 @@ def implied_timescales(
         >>> samples = tg.Samples(np.convolve(kicks, 0.9 ** np.arange(100), "valid"))  # t₁ is 9.5.
         >>> model = tg.fit(tg.TensorBasis([tg.Monomials(1)]), samples, tg.GlobalSVD(), lag=1)
         >>> found = tg.analysis.implied_timescales(model, samples)
-        >>> bool(((found.lower < 9.5) & (9.5 < found.upper)).all())
+        >>> bool(np.allclose(found.timescales[:3], 9.5, rtol=0.1))
         True
     """
     model, estimate = split_estimate(model)

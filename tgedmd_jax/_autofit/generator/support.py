@@ -67,7 +67,7 @@ def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, 
         # Slices with equal shares in the variance are resistors in series, and should cost alike.
         slices = (_SLICES * jnp.cumsum(jnp.pad(jumps, (1, 0))) / jumps.sum()).astype(jnp.int32)
         spent = jax.ops.segment_sum(parts[order], slices.clip(0, _SLICES - 1), _SLICES)
-        spent = (spent / spent.sum()).clip(1e-20)
+        spent = spent / spent.sum() + 0.5 / count  # A slice may just have missed a sample.
         shores = rows_used[order][jnp.argmax(jumps) + jnp.arange(2)]
         return Support(parts.sum(), count, jnp.log(spent.mean() * (1 / spent).mean()), shores)
 

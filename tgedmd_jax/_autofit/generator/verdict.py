@@ -19,6 +19,7 @@ from .gradients import gradients_of
 from .support import support_of
 
 _FITTED = 1.25  # Functions that were fitted to the samples understate the scatter among them.
+_BIAS = 0.1  # Up to this, what held-out samples do not confirm of log t may be missing in full.
 _SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
 
 
@@ -43,10 +44,12 @@ def generator_estimate(
 
     timescales = np.asarray(model.timescales, float)[:n]
     sampling, n_blocks, messages = sampling_error(model, samples, n)
-    # What held-out samples do not confirm may be missing in full.
-    down, up = (np.hypot(_FITTED * sampling, np.array(notes["optimism"]) / k) for k in (1, 2))
+    doubt = np.array(notes["optimism"]) / 2
+    spread = np.hypot(_FITTED * sampling, doubt)
     room = parts @ (support.headroom + np.log1p(found.gains.sum(axis=1))) if model.reversible else 0
-    lower, upper = _shared_ends(timescales, down, up + room + _SHORTFALL)
+    lower, upper = _shared_ends(
+        timescales, spread + doubt.clip(0, _BIAS), spread + room + _SHORTFALL
+    )
     resolved = ~has_gap & (upper <= WIDEST_INTERVAL * lower) & (timescales > 0)
     # The number of samples on the barrier is a Poisson count, which may have fallen short.
     counts = support.counts[owners].clip(FEWEST_ON_BARRIER / 2)
