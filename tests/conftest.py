@@ -46,8 +46,8 @@ def as_accelerator(monkeypatch):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The outside data: the folder named by TGEDMD_DATA, or one beside the checkout."""
-    folder = Path(os.environ.get("TGEDMD_DATA") or Path(__file__).parents[2] / "shared" / "data")
-    if not folder.is_dir():
+    """The outside data: the folder named by TGEDMD_DATA."""
+    folder = Path(os.environ.get("TGEDMD_DATA", ""))
+    if not (os.environ.get("TGEDMD_DATA") and folder.is_dir()):
         pytest.skip("needs the outside data; name their folder in TGEDMD_DATA (see docs/data.md)")
     return folder.resolve()

@@ -2,7 +2,6 @@
 
 from . import analysis, export, io, molecules, plot, systems
 from ._autofit.autofit import autofit
-from ._autofit.estimate import Estimate
 from ._basis.basis import TensorBasis
 from ._basis.default import default_basis
 from ._basis.families import (
@@ -16,12 +15,14 @@ from ._basis.families import (
     SoftBins,
 )
 from ._basis.network import Network
+from ._fit.estimate import Estimate
 from ._fit.fit import fit
 from ._fit.model import Model
 from ._generator.trains import generator_train, gradient_train
 from ._learning.learn import History, Learned, learn
 from ._learning.objective import variational_loss
 from ._samples.samples import Samples
+from ._samples.values import ValuesWarning
 from ._solvers.base import ProductSpace, Solver, Subspace
 from ._solvers.dense_svd import DenseSVD
 from ._solvers.global_svd import GlobalSVD
@@ -55,6 +56,7 @@ __all__ = [
     "Sweeps",
     "TensorBasis",
     "TensorTrain",
+    "ValuesWarning",
     "analysis",
     "autofit",
     "default_basis",

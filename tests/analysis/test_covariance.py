@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from runs import linear_runs
 
 import tgedmd_jax as tg
-from tgedmd_jax.analysis import _covariance_field, estimate_covariance
+from tgedmd_jax._preprocess.noise import field as _covariance_field
+from tgedmd_jax.analysis import estimate_covariance
 
 pytestmark = pytest.mark.filterwarnings("error::tgedmd_jax.FitWarning")
 

@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tgedmd_jax as tg
-from tgedmd_jax.analysis import _pcca, _rows
-from tgedmd_jax.analysis._simplex import crispest_transform
+from tgedmd_jax.analysis import _rows
+from tgedmd_jax.analysis._states import pcca as _pcca
+from tgedmd_jax.analysis._states.simplex import crispest_transform
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),

@@ -11,8 +11,8 @@ import pytest
 import scipy.signal
 
 import tgedmd_jax as tg
-from tgedmd_jax._cli.folder import RunFolder
 from tgedmd_jax._cli.main import main
+from tgedmd_jax.io._run.folder import RunFolder
 
 BASIS = """
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ def test_arrays_and_an_own_basis_give_the_closed_form(capsys):
 
 
 def test_autofit_resolves_a_biased_double_well(monkeypatch, capsys):
-    monkeypatch.setattr("tgedmd_jax._cli.frames._ROWS", 1500)
+    monkeypatch.setattr("tgedmd_jax.io._run.frames._ROWS", 1500)
     grid = np.linspace(-2, 2, 4001)
     energy = 12 * (grid**2 - 1) ** 2
     # Kramers' time by quadrature, for a = 2, from the barrier's resistance and the wells' mass.
@@ -118,7 +118,7 @@ def test_a_failed_analysis_never_costs_the_fit(monkeypatch):
     def fail(*_, **__):
         raise np.linalg.LinAlgError("SVD did not converge")
 
-    monkeypatch.setattr("tgedmd_jax._cli.findings.timescale_intervals", fail)
+    monkeypatch.setattr("tgedmd_jax.analysis._findings.timescale_intervals", fail)
     monkeypatch.setattr("tgedmd_jax.plot.eigenfunction", fail)
     summary = run("fit x.npy --sigma 1 --basis my_basis.py:made --states 5 --lag 9 --out run")
     assert [summary[name] for name in ("intervals", "states", "calibration")] == [None] * 3

@@ -4,7 +4,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from tgedmd_jax.io._arrays import read_array
+from tgedmd_jax.io._samples.arrays import read_array
 
 X = np.arange(12.0).reshape(4, 3)
 

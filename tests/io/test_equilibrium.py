@@ -8,8 +8,8 @@ import pytest
 
 from tgedmd_jax._samples.samples import sample_columns
 from tgedmd_jax.io import read_samples
-from tgedmd_jax.io._options import Options
-from tgedmd_jax.io._reading import read_files
+from tgedmd_jax.io._samples.options import Options
+from tgedmd_jax.io._samples.steps import read_files
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tgedmd_jax.io import _scanner as scanner
-from tgedmd_jax.io._dialect import MAX_COLUMNS
-from tgedmd_jax.io._encoding import MAX_LINE_LENGTH
-from tgedmd_jax.io._tables import read_table
+from tgedmd_jax.io._tables import scanner
+from tgedmd_jax.io._tables.dialect import MAX_COLUMNS
+from tgedmd_jax.io._tables.encoding import MAX_LINE_LENGTH
+from tgedmd_jax.io._tables.read import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,7 @@ import pytest
 from peptides import assert_same_angles, peptide, split
 
 import tgedmd_jax as tg
-from tgedmd_jax.io._molecular import write_state_structures
+from tgedmd_jax.io._samples.molecular import write_state_structures
 from tgedmd_jax.molecules import feature_samples, write_structures
 
 PSI = [[0, 1, 2, 3]]

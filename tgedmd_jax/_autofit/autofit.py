@@ -17,6 +17,7 @@ from .._execution.devices import Devices
 from .._execution.pool import pool_samples
 from .._execution.progress import Progress
 from .._execution.stream import HostStream
+from .._fit.estimate import Estimate
 from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import require_flag, tgedmd, validate_inputs
 from .._generator.problem import Problem
@@ -27,7 +28,6 @@ from .._samples.values import check_values
 from .._tensor.arrays import is_traced, working_dtype
 from .._util.checks import explain_linalg_errors, seed_from_key, whole_number
 from .._util.warning import emit_warnings
-from .estimate import Estimate
 from .found import Found
 from .generator.search import generator_search
 from .generator.verdict import generator_estimate

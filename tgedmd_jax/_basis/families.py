@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from .._samples.closures import BuiltIn
 from .._tensor.arrays import Array, namespace, working_dtype
 from .._util.checks import finite_array, whole_number
 
 _LOG_WIDTH_LIMIT = 40.0  # Within e^±40 a width and its square are normal numbers in float32.
 
 
-class Family(eqx.Module):
+class Family(BuiltIn):
     """A built-in mode: all its leaves are arrays, and it closes over nothing."""
 
     @abc.abstractmethod

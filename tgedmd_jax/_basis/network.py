@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
+from .._samples.closures import BuiltIn
 from .._tensor.arrays import Array, full_precision, namespace
 
 KERNEL_POWER = 16
@@ -175,7 +176,7 @@ _step_sums = _with_derivative(_step_values, _step_slopes)
 Layer = Ridges | Steps | Products | Cells
 
 
-class Network(eqx.Module):
+class Network(BuiltIn):
     """The variables that `autofit` learns, as the descriptor of its basis.
 
     ξ(x) = z·readout, where z holds the `inputs` and then the outputs of each layer in turn. Call it

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._samples.closures import ConvertedFunction, closure_convert
+from .._samples.descriptors import USE_JAX, descriptor_width, trace_descriptor
 from .._samples.ito import (
-    DIRECTIONS_AT_ONCE,
     Batch,
     Dynamics,
     Noise,
@@ -19,9 +20,6 @@ from .._samples.ito import (
 from .._tensor.arrays import Array
 from .._tensor.compilation import compiled
 from .basis import Coordinates, TensorBasis
-from .closures import ConvertedFunction, closure_convert
-
-_USE_JAX = "Write it with `jax.numpy`, for one state"
 
 
 class Points(NamedTuple):
@@ -153,20 +151,6 @@ class TracedBasis:
         return _points(self.descriptor, self.used, dynamics, batch)
 
 
-def descriptor_width(descriptor: ConvertedFunction, dim: int) -> int:
-    return 2 * dim * (int(np.prod(descriptor.shape)) + DIRECTIONS_AT_ONCE) + descriptor.width
-
-
-def trace_descriptor(descriptor: object, dim: int, name: str) -> ConvertedFunction:
-    if not callable(descriptor):
-        raise TypeError(f"`{name}` is not callable. Pass a function of one state.")
-    mend = f"{_USE_JAX}, and check that `x` has a row for each sample and is not transposed."
-    traced = closure_convert(descriptor, (dim,), name, mend)
-    if len(traced.shape) > 1 or 0 in traced.shape:
-        raise ValueError(f"`{name}` returns shape {traced.shape}. Return a vector for one state.")
-    return traced
-
-
 def _coordinates(basis: TensorBasis, available: int) -> tuple[Coordinates, ...]:
     source = "`x` has" if basis.descriptor is None else "`descriptor` returns"
     if basis.coords is None:
@@ -197,7 +181,7 @@ def trace_basis(basis: TensorBasis, dim: int) -> TracedBasis:
     column_of: dict[int, int] = {}
     modes, reads = [], []
     for k, (mode, entry) in enumerate(zip(basis.modes, coords, strict=True)):
-        mend = f"{_USE_JAX}. In `coords`, an integer hands it a scalar and a list a vector."
+        mend = f"{USE_JAX}. In `coords`, an integer hands it a scalar and a list a vector."
         function = closure_convert(mode, np.shape(entry), f"modes[{k}]", mend)
         if len(function.shape) != 1 or function.shape == (0,):
             found = f"shape {function.shape}" if function.shape else "a scalar"

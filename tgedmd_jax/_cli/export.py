@@ -50,7 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the atoms, which count from 0").add_argument
     add("--onto", metavar="FILE", help="find them by name in this topology of a larger system")
     add("--atoms", metavar="FILE", type=Path, help="or list each one's index in that system")
-    add("--top", metavar="FILE", help="the fitted topology, for a run that does not record it")
+    add(
+        "--top",
+        "--topology",
+        metavar="FILE",
+        help="the fitted topology, for a run that does not record it",
+    )
     add(
         "--coordinates",
         nargs="+",

@@ -2,29 +2,27 @@
 
 import argparse
 import contextlib
+import dataclasses
 import warnings
 from typing import Any
-
-import jax
-import numpy as np
 
 from .._execution.checkpoint import Checkpoint, CheckpointError
 from .._execution.devices import Devices
 from .._execution.pool import pool_samples
-from .._fit.model import evaluate, slowest
 from .._samples.samples import Samples
 from .._samples.values import ValuesWarning
-from .._util.atomic import atomic_write
-from ..io._molecular import write_state_structures
-from ..io._saved.model import save
-from . import arguments, hosts, summary
+from ..analysis import calibrate_time
+from ..analysis._findings import Findings, analyse, optional
+from ..io._run import summary
+from ..io._run.figures import write_figures
+from ..io._run.folder import RunFolder
+from ..io._run.write import finish, write_arrays
+from ..io._samples.molecular import write_state_structures
+from ..molecules import describe_features
+from . import arguments, hosts
 from .cache import configure_cache
-from .figures import write_figures
-from .findings import Findings, analyse, optional
-from .folder import SUMMARY, RunFolder
-from .frames import write_frames
 from .inputs import Inputs, read_inputs
-from .messages import recorded_warnings, say, warn
+from .messages import in_flags, recorded_warnings, say, warn
 from .modelling import Fitted, Job
 from .precision import set_precision
 from .report import report
@@ -49,9 +47,9 @@ def run(options: argparse.Namespace) -> None:
         pool = pool_samples(inputs.samples, devices, consecutive=inputs.is_lagged)
         job = Job(options, inputs.samples, pool, mesh, inputs.is_lagged)
         fitted = _fitted(job, folder, devices, options.overwrite)
-        found = analyse(options, fitted, inputs, pool, devices)
+        found = _findings(options, fitted, inputs, pool, devices)
         say(f"\n{report(found)}\n")
-        _write_arrays(folder, found, inputs.samples, devices)
+        write_arrays(folder, found, inputs.samples, devices)
         with devices.together():
             if devices.is_first:
                 write_figures(folder.staging, found, pool, fitted.history)
@@ -59,17 +57,16 @@ def run(options: argparse.Namespace) -> None:
         everyones = [text for texts in devices.gather_json(warned) for text in texts]
         content = {
             **summary.results(found),
+            "advice": list(map(in_flags, fitted.estimate.advice if fitted.estimate else ())),
             "warnings": list(dict.fromkeys(everyones)),
             "chosen": fitted.chosen,
-            **summary.coordinates(found, inputs, devices),
+            **summary.coordinates(found, inputs.samples, devices),
             "files": files,
-            **summary.provenance(options),
+            **summary.provenance({k: v for k, v in vars(options).items() if k != "command"}),
         }
         with devices.together():
             if devices.is_first:
-                with atomic_write(folder.staging / SUMMARY) as file:
-                    file.write(summary.strict_json(content))
-                say(f"Wrote to {folder.path}: {', '.join(folder.publish())}")
+                say(f"Wrote to {folder.path}: {', '.join(finish(folder, content))}")
 
 
 def _read(options: argparse.Namespace, devices: Devices) -> tuple[Inputs, list[dict[str, Any]]]:
@@ -130,27 +127,27 @@ def _opened(job: Job, folder: RunFolder, devices: Devices, overwrite: bool) -> C
         return job.open(folder.checkpoint)
 
 
-def _write_arrays(folder: RunFolder, found: Findings, samples: Samples, devices: Devices) -> None:
-    model, states = found.model, found.states
-    with devices.together():
-        if devices.is_first:
-            folder.stage()
-            save(folder.staging / "model.npz", model)
-    n, columns = found.n_eigen, [slowest(model, found.n_eigen)]
-    paths = [folder.staging / "eigenfunctions.npy"]
-    if states is not None:
-        columns.append(np.asarray(states._coefficients))
-        paths.append(folder.staging / "states.npy")
-
-    def rows_of(piece: Samples) -> list[np.ndarray]:
-        """Both from one evaluation of the basis."""
-        values = np.asarray(evaluate(model, piece, np.hstack(columns)))
-        if states is None:
-            return [values]
-        likeliest = np.argmax(np.real(values[:, n:]) + np.asarray(states._offsets)[None], axis=1)
-        return [values[:, :n], likeliest.astype(jax.dtypes.canonicalize_dtype(int))]
-
-    write_frames(paths, rows_of, samples, devices)
+def _findings(
+    options: argparse.Namespace, fitted: Fitted, inputs: Inputs, pool: Samples, devices: Devices
+) -> Findings:
+    result, calibration = fitted.estimate or fitted.model, None
+    found = analyse(result, pool, options.n_eigen, options.states)
+    if options.lag and not inputs.is_lagged:
+        samples = pool_samples(inputs.samples, devices, consecutive=True)
+        # Without --dt or a clock in the files, the unit of time is a row of a file.
+        dt = options.dt or (1 if samples.times is None else None)
+        lag, dt = options.lag // options.stride, dt and dt * options.stride
+        calibration = optional(
+            "is no calibration of time",
+            lambda: calibrate_time(result, samples, lag, dt=dt, n_eigen=found.n_eigen),
+        )
+    return dataclasses.replace(
+        found,
+        calibration=calibration,
+        time_unit=inputs.time_unit,
+        features=describe_features(inputs.samples),
+        stride=options.stride,
+    )
 
 
 def _write_structures(folder: RunFolder, found: Findings, inputs: Inputs, top: str | None) -> None:

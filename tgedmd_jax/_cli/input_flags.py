@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dt", type=positive, metavar="TIME", help="between rows of a file, for --lagged, --lag and --covariance estimate (default: what the file records)")
 
     add = parser.add_argument_group("molecular dynamics").add_argument
-    add("--top", metavar="FILE", help="the topology, such as a .pdb")
+    add("--top", "--topology", metavar="FILE", help="the topology, such as a .pdb")
     add("--torsions", metavar="backbone|sidechain|all|FILE", help="every phi and psi (default), every chi, both, or a table with four atom indices a row")
     add("--distances", metavar="heavy|ca|FILE", help="between all heavy atoms, all alpha carbons, or a table with two atom indices a row")
     add("--temperature", type=positive, metavar="K", help="with --friction, sets the diffusion")

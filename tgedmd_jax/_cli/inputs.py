@@ -9,9 +9,9 @@ import numpy as np
 from .._execution.devices import Devices, OtherProcessError
 from .._preprocess.pairing import weights_vary_along_runs
 from .._samples.samples import Samples, with_times
-from ..io._clocks import require_one_spacing
-from ..io._options import Options
-from ..io._reading import Reading, read_files
+from ..io._samples.clocks import require_one_spacing
+from ..io._samples.options import Options
+from ..io._samples.steps import Reading, read_files
 from .hosts import own_share, whole_mesh
 from .input_flags import require_use_for_dt
 from .messages import warn

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._execution.checkpoint import CheckpointError
 from .._execution.devices import OtherProcessError
-from ..io._user_code import place_of
+from ..io._samples.user_code import place_of
 
 _FLAGS = """
     columns periodic skip stride dt top torsions distances temperature friction sigma covariance
@@ -27,6 +27,8 @@ _TERMS = {name: f"--{name.replace('_', '-')}" for name in _FLAGS.split()} | {
     'lag="auto"': "--lagged",
     "reversible=False": "`reversible=False` in Python",
     "topology": "--top",
+    "folder": "--out",
+    "overwrite=True": "--overwrite",
     "force_constants": "--umbrellas",
     "centers": "--umbrellas",
     "tg.export": "tgedmd export",

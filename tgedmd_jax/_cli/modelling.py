@@ -12,7 +12,6 @@ import jax
 from jax.sharding import Mesh
 
 from .._autofit.autofit import autofit, probe_basis
-from .._autofit.estimate import Estimate
 from .._autofit.settings import FEWEST_EFFECTIVE, FEWEST_SAMPLES, MOST_EIGEN
 from .._basis.basis import TensorBasis
 from .._basis.default import default_basis, with_learnable_modes
@@ -20,6 +19,7 @@ from .._basis.traced import TracedBasis, trace_basis
 from .._execution.checkpoint import Checkpoint
 from .._execution.devices import Devices
 from .._execution.stream import HostStream
+from .._fit.estimate import Estimate
 from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import describe, fit, validate_inputs
 from .._fit.model import Model
@@ -32,7 +32,7 @@ from .._solvers.dense_svd import DenseSVD
 from .._solvers.global_svd import GlobalSVD
 from .._solvers.sweeps.solver import Sweeps
 from .._util.warning import FitWarning
-from ..io._user_code import import_object
+from ..io._samples.user_code import import_object
 from .flags import given
 from .messages import say, warn
 

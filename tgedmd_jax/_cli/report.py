@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._autofit.estimate import leading_coordinates
+from .._fit.estimate import leading_coordinates
+from .._fit.model import implied_times
 from .._util.text import table
 from .._util.units import in_unit, time_text
 from ..analysis import States
+from ..analysis._findings import Findings
 from ..analysis._resolution import unless_open
-from .findings import Findings
 
 _MOST_WITH_RATES = 8
 
@@ -30,7 +31,7 @@ def report(found: Findings) -> str:
 
 def _timescales(found: Findings) -> str:
     model, intervals, estimate = found.model, found.intervals, found.estimate
-    times = np.asarray(model.timescales)[: found.n_eigen - 1]
+    times = np.asarray(implied_times(model))[: found.n_eigen - 1]
     columns: dict[str, Any] = {"timescale": unless_open(times, found.resolved, unit=model.unit)}
     title = "Timescales" + in_unit(model.unit)
     if intervals is not None:

@@ -24,6 +24,8 @@ from .._tensor.arrays import Array, full_precision, is_traced, namespace, to_hos
 from .._tensor.blocks import padded_cores
 from .._tensor.train import TensorTrain, combine_core
 from .._util.checks import real_array, whole_number
+from .._util.spelling import also_spelled
+from .._util.warning import emit_warnings
 
 
 class Model(eqx.Module):
@@ -45,6 +47,8 @@ class Model(eqx.Module):
         n_samples: the number of samples that were fitted.
         lag: the lag of the time-lagged estimator, in rows; None for the generator's estimators.
         unit: the name of the unit of a time-lagged model's timescales; else None.
+        unresolved: for a model of `autofit`, the number i and the lower bound of each t_i that the
+            samples do not resolve. Its eigenvalue is only a placeholder.
 
     Example:
         >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
@@ -66,6 +70,7 @@ class Model(eqx.Module):
     n_samples: int = eqx.field(static=True)
     lag: int | None = eqx.field(static=True, default=None)
     unit: str | None = eqx.field(static=True, default=None)
+    unresolved: tuple[tuple[int, float], ...] = eqx.field(static=True, default=())
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -74,9 +79,12 @@ class Model(eqx.Module):
 
     @property
     def timescales(self) -> Float[jax.Array, "r-1"]:
-        """The implied timescales −1/Re κ of all eigenvalues after the first, longest first."""
-        with np.errstate(divide="ignore"):
-            return jnp.asarray(-1 / to_host(self.eigenvalues)[..., 1:].real)
+        """The implied timescales −1/Re κ of all eigenvalues after the first, longest first.
+
+        Reading them gives a `FitWarning` if one is `unresolved`.
+        """
+        warn_of_unresolved(self, "The entry of `timescales` is only a placeholder.")
+        return implied_times(self)
 
     def features(self, x: Any) -> Any:
         """The functions η, which are orthonormal over the fitted samples, at any points.
@@ -96,14 +104,15 @@ class Model(eqx.Module):
         """
         return evaluate(self, x, None)
 
-    def eigenfunctions(self, x: Any, n: int) -> Any:
+    @also_spelled(n="n_eigen")
+    def eigenfunctions(self, x: Any, n_eigen: int) -> Any:
         """The slowest eigenfunctions at any points, the stationary one first.
 
         Each has unit norm over the fitted samples and a fixed sign, and is differentiable in `x`.
 
         Args:
             x: as for `features`.
-            n: how many, counting the stationary one.
+            n_eigen: how many, counting the stationary one.
 
         Returns:
             An array (m, n), complex for the general estimator; (n,) for one state, and a list of
@@ -118,9 +127,10 @@ class Model(eqx.Module):
             >>> print(abs(model.eigenfunctions(2.0, 3)).round(3))
             [1.    2.    2.121]
         """
-        return evaluate(self, x, slowest(self, n))
+        return evaluate(self, x, slowest(self, n_eigen))
 
-    def eigenvalues_on(self, samples: Samples, n: int) -> Inexact[jax.Array, "n"]:
+    @also_spelled(n="n_eigen")
+    def eigenvalues_on(self, samples: Samples, n_eigen: int) -> Inexact[jax.Array, "n"]:
         """The Galerkin eigenvalues of the slowest eigenfunctions on other samples.
 
         This is the held-out check: they agree with `eigenvalues[:n]` unless the model has learnt
@@ -129,7 +139,7 @@ class Model(eqx.Module):
         Args:
             samples: others from the same equilibrium, with what the model's estimator needs: the
                 noise, the drift too, or trajectories to pair at the model's `lag`.
-            n: how many, counting the stationary one.
+            n_eigen: how many, counting the stationary one.
 
         Returns:
             The n eigenvalues, by descending real part.
@@ -142,7 +152,7 @@ class Model(eqx.Module):
             >>> print(model.eigenvalues_on(fresh, 2)[1].round(2))
             -0.97
         """
-        coefficients = slowest(self, n)
+        coefficients = slowest(self, n_eigen)
         problem = problem_on(self, samples)
         columns, recombine = as_real(coefficients)
         moments = project(problem, combined_cores(self, columns)).of(recombine)
@@ -150,8 +160,8 @@ class Model(eqx.Module):
             return jnp.asarray(galerkin_spectrum(moments, self.reversible, problem.lag_time)[0])
         except np.linalg.LinAlgError:
             raise ValueError(
-                f"The {n} eigenfunctions are linearly dependent on `samples`. Pass more samples, "
-                "from all states, or a smaller `n`."
+                f"The {n_eigen} eigenfunctions are linearly dependent on `samples`. Pass more "
+                "samples, from all states, or a smaller `n_eigen`."
             ) from None
 
     def __repr__(self) -> str:
@@ -163,12 +173,30 @@ class Model(eqx.Module):
         ranks = self.ranks if len(self.ranks) <= 12 else f"up to {max(self.ranks)}"
         lines.append(f"  ranks        {ranks}")
         if isinstance(values, jax.Array) and not is_traced(values) and values.ndim == 1:
-            rows = {"eigenvalues": values, "timescales": self.timescales}
+            rows = {"eigenvalues": values, "timescales": implied_times(self)}
             rows |= {"held out": self.report.held_out_timescales} if self.report else {}
             for (name, row), count in zip(rows.items(), (5, 4, 4), strict=False):
-                numbers = (f"{z:.4g}" if z.imag else f"{z.real:.4g}" for z in row.tolist()[:count])
+                numbers = [f"{z:.4g}" if z.imag else f"{z.real:.4g}" for z in row.tolist()[:count]]
+                for i, bound in self.unresolved:
+                    if name == "timescales" and i <= count:
+                        numbers[i - 1] = f"(not resolved, > {bound:.3g})"
                 lines.append(f"  {name:<13}{'  '.join(numbers)}")
         return "\n".join(lines)
+
+
+def implied_times(model: Model) -> Float[jax.Array, "r-1"]:
+    """`model.timescales`, for a caller that itself heeds what is not resolved."""
+    with np.errstate(divide="ignore"):
+        return jnp.asarray(-1 / to_host(model.eigenvalues)[..., 1:].real)
+
+
+def warn_of_unresolved(model: Model, consequence: str, time: float = np.inf) -> None:
+    """Warn of each process that is not resolved, unless it is sure to outlast `time` ten times."""
+    emit_warnings(
+        f"t{i} is not resolved: it is at least {bound:.3g}. {consequence}"
+        for i, bound in model.unresolved
+        if bound < 10 * time
+    )
 
 
 def estimator_name(model: Model) -> str:
@@ -179,7 +207,7 @@ def estimator_name(model: Model) -> str:
 
 def slowest(model: Model, n: int) -> Inexact[Array, "r n"]:
     """The coefficients of the slowest `n` eigenfunctions."""
-    return to_host(model.eigenvectors)[:, : whole_number("n", n, 1, model.ranks[-1])]
+    return to_host(model.eigenvectors)[:, : whole_number("n_eigen", n, 1, model.ranks[-1])]
 
 
 def as_real(coefficients: Inexact[Array, "r n"]) -> tuple[Float[Array, "r k"], np.ndarray]:
@@ -202,7 +230,9 @@ def combined_cores(model: Model, coefficients: Float[Array, "r n"] | None) -> li
 
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"`model` is a {type(model).__name__}. Pass the result of `tg.fit`.")
+        raise TypeError(
+            f"`model` is a {type(model).__name__}. Pass the result of `tg.fit` or `tg.autofit`."
+        )
 
 
 def problem_on(model: Model, samples: Samples) -> Problem:

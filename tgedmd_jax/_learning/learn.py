@@ -92,8 +92,8 @@ def learn(
     samples: Samples,
     solver: Solver | None = None,
     *,
-    n_eigen: int,
-    key: PRNGKeyArray,
+    n_eigen: int = 4,
+    key: PRNGKeyArray | None = None,
     steps: int = 500,
     optimizer: "optax.GradientTransformation | None" = None,
     freeze: Callable[[TensorBasis], Any] | None = None,
@@ -160,7 +160,7 @@ def learn(
     plan = _Plan(solver or Automatic(n_eigen, _MOST_FUNCTIONS), n_eigen, steps, *rhythm)
     parameters, rest = split(basis, freeze)
     optimizer = choose_optimizer(optimizer, parameters, basis, steps)
-    seed = seed_from_key(key)
+    seed = [0] if key is None else seed_from_key(key)
     whole = Problem(traced, HostStream(samples, devices=devices))
     require_one_job(whole, f"{describe(plan.solver)} {plan[1:]} {batch_size} {seed}")
     require_enough(whole, 40, "`learn`")

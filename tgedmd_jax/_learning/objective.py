@@ -13,6 +13,7 @@ from .._basis.basis import TensorBasis
 from .._basis.traced import TracedBasis, trace_basis
 from .._execution.pullback import differentiable_total
 from .._execution.stream import Pass, TracedStream
+from .._fit.estimate import Estimate, model_of
 from .._fit.model import Model, as_real, combined_cores, problem_on, require_model, slowest
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import dirichlet_form
@@ -130,7 +131,12 @@ def traced_loss(basis: TracedBasis, samples: Samples, reference: Reference) -> F
 
 
 def variational_loss(
-    basis: TensorBasis, model: Model, samples: Samples, n_eigen: int, *, lag: int | None = None
+    basis: TensorBasis,
+    model: Model | Estimate,
+    samples: Samples,
+    n_eigen: int,
+    *,
+    lag: int | None = None,
 ) -> Float[jax.Array, ""]:
     """The objective of `learn`, differentiable in `basis` and fit for `jit`. Lower is better.
 
@@ -163,6 +169,7 @@ def variational_loss(
         >>> round(float(tg.variational_loss(model.basis, model, samples, 3)), 3)
         0.347
     """
+    model = model_of(model)
     require_model(model)
     model = model if lag is None else dataclasses.replace(model, lag=whole_number("lag", lag, 1))
     samples, traced = problem_on(model, samples).samples, trace_basis(basis, model.dim)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._basis.closures import ConvertedFunction
 from .._tensor.arrays import Array
+from .closures import ConvertedFunction
 from .sparse import Pattern
 
 DIRECTIONS_AT_ONCE = 16  # Second derivatives are taken this many at a time, never as a Hessian.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._basis.closures import ConvertedFunction, closure_convert
 from .._tensor.arrays import Array, working_dtype
 from .._util.checks import CHUNK_ENTRIES, first_non_finite, real_array
+from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, offsets, require_finite, sample_name
 
 _MEND = "Pass a = σσᵀ, or pass σ itself as `sigma`."

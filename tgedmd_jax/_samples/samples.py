@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._basis.closures import ConvertedFunction, closure_convert
-from .._basis.traced import descriptor_width, trace_descriptor
 from .._tensor.arrays import Array, is_traced
 from .._tensor.compilation import compiled
 from .batches import Columns, map_rows
+from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, concatenate, cut, offsets, require_finite, state_column
+from .descriptors import descriptor_width, trace_descriptor
 from .ito import Batch, Dynamics, Lag
 from .labels import coordinate_names, coordinate_periods
 from .noise import read_noise, require_covariance
@@ -195,6 +195,21 @@ class Samples(eqx.Module):
             raise ValueError(f"The slice leaves no samples of {len(self)}. Take a longer one.")
         return subset(self, [chosen])
 
+    def with_weights(self, weights: Any = None, *, log_weights: Any = None) -> "Samples":
+        """The same samples with these weights in place of their own.
+
+        Args:
+            weights, log_weights: one of them, as for `Samples`. With neither, all weigh the same.
+
+        Returns:
+            Samples that share their states, noise, names and times with these.
+
+        Example:
+            >>> tg.Samples(np.array([0.0, 1.0]), sigma=1).with_weights(np.array([1, 3])).weights
+            array([0.5, 1.5])
+        """
+        return _reweighted(self, *scaled_weights(weights, log_weights, self.trajectories))
+
     def project(self, xi: Callable[..., Any]) -> "Samples":
         """The samples of ξ(X), by Itô's formula: σ → ∇ξ σ and b → Lξ.
 
@@ -310,6 +325,12 @@ def with_weights(
     weights, log_scale = scaled_weights(None, log_weights, samples.trajectories)
     if errors is not None:
         errors = column_like("errors", errors, samples.trajectories, (None,))
+    return _reweighted(samples, weights, log_scale, errors, unbiased)
+
+
+def _reweighted(
+    samples: Samples, weights: Any, log_scale: Any, errors: Any = None, unbiased: bool = False
+) -> Samples:
     return _replace(
         samples,
         _columns=samples._columns._replace(weights=weights),

@@ -26,7 +26,16 @@ RowNames = Callable[[int, Sequence[int]], str]
 
 
 class ValuesWarning(UserWarning):
-    """The values of the samples may make a fit invent or hide a process."""
+    """The values of the samples may make a fit invent or hide a process.
+
+    Rounded or discrete coordinates, stray frames and interleaved trajectories cause it.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=tg.ValuesWarning):
+        ...     x = np.random.default_rng(0).normal(size=2000).round(2)
+        ...     estimate = tg.autofit(tg.Samples(x, covariance=2), n_eigen=2)
+    """
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -1,19 +1,20 @@
 """From a fitted model to answers: states, error bars, real time units and predictions."""
 
+from .._fit.intervals import Intervals
+from .._preprocess.drift import is_drifting
+from .._preprocess.noise.covariance import estimate_covariance
 from .._preprocess.reweighting.reweight import reweight
+from .._preprocess.umbrellas.reweight import reweight_umbrellas
 from ._calibration import Calibration, calibrate_time
-from ._chapman_kolmogorov import ChapmanKolmogorov, chapman_kolmogorov
-from ._covariance import estimate_covariance
-from ._drift import is_drifting
+from ._checks.chapman_kolmogorov import ChapmanKolmogorov, chapman_kolmogorov
+from ._checks.implied import ImpliedTimescales, implied_timescales
+from ._checks.scan import Scan, scan
+from ._checks.score import score
 from ._effective import EffectiveDynamics, effective_dynamics
-from ._implied import ImpliedTimescales, implied_timescales
-from ._intervals import Intervals, timescale_intervals
-from ._passage import Committor, PassageTime, committor, passage_time
-from ._pcca import States, pcca
+from ._intervals import timescale_intervals
+from ._passage.passage import Committor, PassageTime, committor, passage_time
 from ._prediction import correlation, predict
-from ._scan import Scan, scan
-from ._score import score
-from ._umbrellas import reweight_umbrellas
+from ._states.pcca import States, pcca
 
 __all__ = [
     "Calibration",

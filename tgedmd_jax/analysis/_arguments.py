@@ -48,7 +48,7 @@ def with_fields(model: Model, **fields: Any) -> Model:
     return dataclasses.replace(model, **fields)
 
 
-def eigenfunction_count(model: Model, n: int | None, name: str = "n") -> int:
+def eigenfunction_count(model: Model, n: int | None, name: str = "n_eigen") -> int:
     """`n`, which counts the stationary eigenfunction; by default four, or all if fewer."""
     rank = model.ranks[-1]
     if rank < 2:

@@ -11,9 +11,11 @@ import scipy
 from jaxtyping import Float, Inexact
 
 from .._basis.traced import TracedBasis
-from .._fit.model import Model, combined_cores, slowest
+from .._fit.estimate import Estimate, known_ends, split_estimate
+from .._fit.model import Model, combined_cores, implied_times, slowest
 from .._generator.contraction import Cores, values
 from .._generator.problem import Problem
+from .._preprocess.drift import drift_diagnostics
 from .._preprocess.pairing import weighted_pairs, weights_vary_along_runs
 from .._samples.batches import default_batch_size, fitted_batch_size
 from .._samples.clock import Pairs, read_clock
@@ -24,12 +26,10 @@ from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.whitening import regression_floor, whitening
 from .._util.checks import explain_linalg_errors
+from .._util.spelling import also_spelled
 from .._util.text import table
 from .._util.warning import emit_warnings
 from ._arguments import eigenfunction_count, require_decay, validate_frames
-from ._drift import drift_diagnostics
-from ._intervals import Intervals
-from ._resolution import split_estimate
 
 _SHORTEST = 0.5  # In lags. A shorter process has all but decayed between the frames of a pair.
 _POOR_FIT = 1.5
@@ -78,13 +78,14 @@ class Calibration(eqx.Module):
 
 
 @explain_linalg_errors
+@also_spelled(n="n_eigen")
 def calibrate_time(
-    model: Model | Intervals,
+    model: Model | Estimate,
     samples: Samples,
     lag: int,
     *,
     dt: float | None = None,
-    n: int | None = None,
+    n_eigen: int | None = None,
 ) -> Calibration:
     """Fit the unknown rescaling of time (the paper's section 5.2) to the trajectories themselves.
 
@@ -100,7 +101,7 @@ def calibrate_time(
             weight of its first frame, or none if its second has none.
         lag: τ, in frames; where spacings differ, in the widest. Raise it until the factor settles.
         dt: the time between frames, in the unit wanted. By default that of `samples.times`, or 1.
-        n: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
+        n_eigen: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
 
     Returns:
         The factor, and the timescales in real time.
@@ -125,10 +126,10 @@ def calibrate_time(
             "`model` is time-lagged, so its timescales are in real time already. Only a model of "
             "the generator needs a calibration."
         )
-    n = eigenfunction_count(model, n)
-    own = np.array(model.timescales, float)[: n - 1]
-    if estimate is not None:
-        upper = np.pad(np.asarray(estimate.upper), (0, n), constant_values=np.inf)
+    n = eigenfunction_count(model, n_eigen)
+    own = np.array(implied_times(model), float)[: n - 1]
+    if ends := known_ends(estimate or model):
+        upper = np.pad(ends[1], (0, n), constant_values=np.inf)
         own[~np.isfinite(upper[: n - 1])] = np.nan
     if np.isnan(own).all():
         raise ValueError(

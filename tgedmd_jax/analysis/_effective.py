@@ -11,7 +11,8 @@ from jaxtyping import Float
 from .._basis.basis import TensorBasis
 from .._basis.traced import Points, TracedBasis
 from .._execution.stream import Pass
-from .._fit.model import Model, combined_cores, evaluate
+from .._fit.estimate import Estimate, model_of
+from .._fit.model import Model, combined_cores, evaluate, require_model, warn_of_unresolved
 from .._generator.contraction import Cores, derivatives, values
 from .._generator.dirichlet import half_flux
 from .._generator.galerkin import contraction_width
@@ -98,7 +99,7 @@ class EffectiveDynamics(eqx.Module):
 
 
 @explain_linalg_errors
-def effective_dynamics(model: Model, samples: Samples) -> EffectiveDynamics:
+def effective_dynamics(model: Model | Estimate, samples: Samples) -> EffectiveDynamics:
     """The SDE of the variables that the modes read (the paper's section 4.2).
 
     Their drift and diffusion are projected on the features. The general estimator regresses Lξ. The
@@ -123,6 +124,9 @@ def effective_dynamics(model: Model, samples: Samples) -> EffectiveDynamics:
         >>> print(effective.drift(0.5).round(3), effective.covariance(0.5).round(3))
         [-0.5] [[2.]]
     """
+    model = model_of(model)
+    require_model(model)
+    warn_of_unresolved(model, "The effective dynamics across its barrier are not known.")
     require_generator(model, "`effective_dynamics`")
     problem = validate_problem(model, samples)
     basis, rank = problem.basis, model.ranks[-1]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,9 @@ import scipy
 from jaxtyping import Float, Inexact
 
 from .._basis.traced import TracedBasis
-from .._fit.model import Model, combined_cores
+from .._fit.estimate import Estimate, model_of
+from .._fit.intervals import Intervals
+from .._fit.model import Model, combined_cores, require_model, warn_of_unresolved
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density
 from .._generator.galerkin import contraction_width, generator_eigenvalues
@@ -22,53 +23,19 @@ from .._tensor.arrays import threads_for
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._util.checks import explain_linalg_errors, number_between
-from .._util.text import table
-from .._util.units import in_unit, time_cell
+from .._util.spelling import also_spelled
 from .._util.warning import emit_warnings
+from .._validation.blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
 from ._arguments import eigenfunction_count, require_decay, validate_problem
-from ._blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
 from ._rows import pieces
 
 _TOO_FEW = 10  # With fewer independent stretches than this, their spread says little.
 
 
-class Intervals(eqx.Module):
-    """Timescales with confidence intervals. They do not include the bias of the basis.
-
-    Attributes:
-        timescales, lower, upper: t_1 to t_{n−1}, and the ends of their intervals.
-        level: the probability with which an interval should cover.
-        n_blocks: how many stretches of the samples were taken as independent.
-        unit: the name of the unit of time-lagged timescales; None for the generator's.
-
-    Example:
-        >>> samples = tg.Samples(np.random.default_rng(0).normal(size=5000), covariance=2.0)
-        >>> model = tg.fit(tg.TensorBasis([tg.Monomials(1)]), samples, tg.GlobalSVD())
-        >>> found = tg.analysis.timescale_intervals(model, samples, level=0.9)
-        >>> found.level, found.n_blocks, found.upper.shape
-        (0.9, 50, (1,))
-    """
-
-    timescales: Float[jax.Array, "n-1"]
-    lower: Float[jax.Array, "n-1"]
-    upper: Float[jax.Array, "n-1"]
-    level: float = eqx.field(static=True)
-    n_blocks: int = eqx.field(static=True)
-    unit: str | None = eqx.field(static=True, default=None, kw_only=True)
-
-    def __repr__(self) -> str:
-        columns = np.stack([self.timescales, self.lower, self.upper], axis=1)
-        rows = [
-            (f"t{i}", *(time_cell(t, self.unit) for t in row)) for i, row in enumerate(columns, 1)
-        ]
-        title = f"{100 * self.level:g}% intervals from {self.n_blocks} blocks"
-        title += in_unit(self.unit)
-        return table(title, [("", "timescale", "lower", "upper"), *rows])
-
-
 @explain_linalg_errors
+@also_spelled(n="n_eigen")
 def timescale_intervals(
-    model: Model, samples: Samples, n: int | None = None, *, level: float = 0.95
+    model: Model | Estimate, samples: Samples, n_eigen: int | None = None, *, level: float = 0.95
 ) -> Intervals:
     """Intervals for the sampling error of the slowest timescales, in one pass over the samples.
 
@@ -80,10 +47,10 @@ def timescale_intervals(
     include what each block did to the weights.
 
     Args:
-        model: from any solver.
+        model: from any solver, or an `Estimate`.
         samples: those that the model was fitted on, in the order of time. Others give the
             timescales that the model's eigenfunctions have on them, with their intervals.
-        n: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
+        n_eigen: eigenvalues, counting the stationary one. By default 4, or all if there are fewer.
         level: the confidence level.
 
     Returns:
@@ -99,8 +66,11 @@ def timescale_intervals(
         >>> bool(found.lower[0] < 1 < found.upper[0] < 1.1)
         True
     """
+    model = model_of(model)
+    require_model(model)
+    warn_of_unresolved(model, "Its interval here means nothing.")
     problem = validate_problem(model, samples)
-    n, level = eigenfunction_count(model, n), number_between("level", level, 0, 1)
+    n, level = eigenfunction_count(model, n_eigen), number_between("level", level, 0, 1)
     require_decay(model, n)
     if len(samples) < 2 * FEWEST_BLOCKS:
         raise ValueError(f"`samples` has {len(samples)} rows, too few for an interval. Pass more.")

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._fit.model import Model, combined_cores, evaluate
+from .._fit.estimate import Estimate, model_of
+from .._fit.model import Model, combined_cores, evaluate, warn_of_unresolved
 from .._generator.contraction import value_width, values
 from .._generator.problem import Problem
 from .._samples import columns
@@ -23,9 +24,11 @@ from .._util.checks import explain_linalg_errors, finite_array, real_array
 from .._util.warning import emit_warnings
 from ._arguments import require_decay, validate_frames
 from ._rows import map_trajectories, of_one_state, pieces, values_on
-from ._subspace import slow_subspace
+from ._states.subspace import slow_subspace
 
 _CAPTURED = 0.9  # Features that hold less of an observable's variance than this get a warning.
+
+_TOO_LATE = "Results at times over a tenth of that may be wrong."
 
 
 class _Projection(NamedTuple):
@@ -39,13 +42,14 @@ class _Projection(NamedTuple):
 
 
 @explain_linalg_errors
-def predict(model: Model, samples: Samples, observable: Any, x: Any, times: Any) -> Any:
+def predict(model: Model | Estimate, samples: Samples, observable: Any, x: Any, times: Any) -> Any:
     """The expectation E[f(X_t) | X_0 = x] = E[f] + η(x)ᵀ e^{tM̂} ⟨η, f − E[f]⟩.
 
     f is projected on the features, and the rest of it is taken to decay at once.
 
     Args:
-        model: from any solver. One from `Sweeps` serves only for slow observables.
+        model: from any solver, or an `Estimate`. One from `Sweeps` serves only for slow
+            observables.
         samples: those that the model was fitted on.
         observable: f, as a JAX function of one state, or its values (m,) or (m, k) at the samples.
         x: starting points, in any form that `Model.features` takes.
@@ -66,7 +70,9 @@ def predict(model: Model, samples: Samples, observable: Any, x: Any, times: Any)
         >>> print(tg.analysis.predict(model, samples, x, 2.0, [0.0, 1.0]).round(3))
         [2.    0.736]
     """
+    model = model_of(model)
     problem, times = validate_frames(model, samples), _validate_times(times)
+    warn_of_unresolved(model, _TOO_LATE, times.max(initial=0))
     f = _project_observable(model, problem, "observable", observable)
     evolved = _evolve(model, f.coefficients, times.ravel())
     emit_warnings(_diagnostics("observable", f))
@@ -80,12 +86,12 @@ def predict(model: Model, samples: Samples, observable: Any, x: Any, times: Any)
 
 @explain_linalg_errors
 def correlation(
-    model: Model, samples: Samples, observable: Any, times: Any, *, later: Any = None
+    model: Model | Estimate, samples: Samples, observable: Any, times: Any, *, later: Any = None
 ) -> Float[jax.Array, "..."]:
     """The equilibrium covariance of f(X_0) and g(X_t): ⟨δf, η⟩ e^{tM̂} ⟨η, δg⟩, δf = f − E[f].
 
     Args:
-        model: from any solver.
+        model: from any solver, or an `Estimate`.
         samples: those that the model was fitted on.
         observable: f, as for `predict`.
         times: a time, or an array of times, in the model's unit.
@@ -104,7 +110,9 @@ def correlation(
         >>> print(tg.analysis.correlation(model, samples, x, [0.0, 1.0]).round(3))  # exp(−t)
         [1.    0.368]
     """
+    model = model_of(model)
     problem, times = validate_frames(model, samples), _validate_times(times)
+    warn_of_unresolved(model, _TOO_LATE, times.max(initial=0))
     f = _project_observable(model, problem, "observable", observable)
     g = f if later is None else _project_observable(model, problem, "later", later)
     result = np.einsum("ri,rtj->tij", f.overlaps, _evolve(model, g.coefficients, times.ravel()))

@@ -5,17 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._fit.model import Model
 from .._util.units import time_cell
-from ._intervals import Intervals
 
 _NEGLIGIBLE = 0.1
-
-
-def split_estimate(result: Any) -> tuple[Model, Intervals | None]:
-    """The model and the intervals of an `Estimate`, which is defined above this layer."""
-    is_estimate = issubclass(type(result), Intervals) and hasattr(result, "model")
-    return (result.model, result) if is_estimate else (result, None)
 
 
 def unless_open(values: Any, resolved: Any, lower: Any = 0.0, unit: str | None = None) -> list[str]:

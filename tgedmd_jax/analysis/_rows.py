@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._basis.closures import ConvertedFunction, closure_convert
 from .._samples.batches import Columns, map_rows
+from .._samples.closures import ConvertedFunction, closure_convert
 from .._samples.columns import concatenate
 from .._samples.ito import Batch
 from .._samples.samples import Samples, weight_column

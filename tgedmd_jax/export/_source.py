@@ -1,7 +1,6 @@
 """A model with what is known of its samples, from Python's objects or from a run's folder."""
 
 import dataclasses
-import json
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -18,12 +17,10 @@ from .._samples.samples import Samples, require_samples
 from .._tensor.arrays import is_traced
 from .._util.checks import CHUNK_ENTRIES
 from ..analysis import States
-from ..analysis._simplex import crispest_transform
-from ..io._saved.model import load
+from ..analysis._states.simplex import crispest_transform
+from ..io._run.read import Memberships, Run, read_run
 from ..molecules import describe_features
 from ._coordinates import DESCRIPTORS
-
-Memberships = tuple[Float[np.ndarray, "r n"], Float[np.ndarray, "n"]]  # Coefficients and offsets.
 
 _MOST_ROWS = 50_000  # For memberships that are found again.
 _AGREEMENT = 0.98
@@ -92,27 +89,6 @@ def _ranges(model: Model, samples: Samples) -> Float[np.ndarray, "d 2"]:
     return np.column_stack([np.min(ends, axis=0), np.max(ends, axis=0)])
 
 
-def _from_folder(folder: Path) -> Source:
-    path = folder / "summary.json"
-    if not path.is_file():
-        raise ValueError(
-            f"{folder} holds no finished run: it has no summary.json. Name the folder that "
-            "`tgedmd fit` wrote."
-        )
-    try:
-        model = load(folder / "model.npz")
-    except ValueError as error:
-        if "callable of your own" not in str(error):
-            raise
-        raise ValueError(own_callable_message(f"The basis of {folder} has")) from None
-    try:
-        return _from_summary(folder, json.loads(path.read_bytes()), model)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is damaged, or does not belong to model.npz ({error!r}). Fit again."
-        ) from None
-
-
 def own_callable_message(subject: str) -> str:
     return (
         f"{subject} a callable of your own, which no other program can run. Only built-in families "
@@ -120,27 +96,16 @@ def own_callable_message(subject: str) -> str:
     )
 
 
-def _from_summary(folder: Path, summary: dict[str, Any], model: Model) -> Source:
-    names = coordinate_names(summary["coordinates"], model.dim)
-    periods = [float(period) if period else None for period in summary["periods"]]
-    features, ranges, states = summary.get("features"), summary.get("ranges"), summary["states"]
-    if len(periods) != model.dim or len(features or names) != model.dim:
-        raise ValueError("they differ in the number of coordinates")
-    for each in features or ():
-        _ = each["name"], each["between_molecules"], each["indices"][len(each["atoms"]) - 1]
-    if type(model.basis.descriptor) in DESCRIPTORS:
-        ranges = None
-    elif ranges is not None:
-        ranges = np.array(ranges, float).reshape(model.dim, 2)
-    recorded = None
-    if states and "coefficients" in states:
-        offsets = np.array(states["offsets"], float)
-        shape = (model.ranks[-1], len(offsets))
-        recorded = np.array(states["coefficients"], float).reshape(shape), offsets
-    n_states = states and int(states["n_states"])
+def _from_folder(folder: Path) -> Source:
+    try:
+        run = read_run(folder)
+    except ValueError as error:
+        if "callable of your own" not in str(error):
+            raise
+        raise ValueError(own_callable_message(f"The basis of {folder} has")) from None
 
     def values(k: int) -> np.ndarray:
-        rows = _rows(folder / "eigenfunctions.npy")
+        rows = run.eigenfunctions
         if k >= rows.shape[1]:
             raise ValueError(
                 f"`eigenfunction` is {k}, but the run has only those up to {rows.shape[1] - 1}. "
@@ -149,33 +114,27 @@ def _from_summary(folder: Path, summary: dict[str, Any], model: Model) -> Source
         return rows[:, k]
 
     def memberships() -> Memberships:
-        if not n_states:
+        if not (states := run.summary["states"]):
             raise ValueError(f"The run in {folder} found no states. Fit again with `n_states`.")
-        return recorded or _recover_memberships(folder, model, n_states)
+        return run.memberships or _recover_memberships(run, int(states["n_states"]))
 
-    named_torsions = "features" not in summary and _was_molecular(summary)
-    return Source(model, names, periods, features, named_torsions, ranges, values, memberships)
-
-
-def _was_molecular(summary: dict[str, Any]) -> bool:
-    """Of the runs that record no features, only those of molecules were given no noise."""
-    return all(summary["settings"][name] is None for name in ("sigma", "covariance"))
-
-
-def _rows(path: Path) -> np.ndarray:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (EOFError, ValueError) as error:
-        raise ValueError(f"{path} is damaged ({error}). Fit again.") from None
+    # Of the runs that record no features, only those of molecules were given no noise.
+    settings = run.summary.get("settings", {})
+    has_no_noise = all(settings.get(name, 0) is None for name in ("sigma", "covariance"))
+    named_torsions = "features" not in run.summary and has_no_noise
+    ranges = None if type(run.model.basis.descriptor) in DESCRIPTORS else run.ranges
+    return Source(
+        run.model, run.names, run.periods, run.features, named_torsions, ranges, values, memberships
+    )
 
 
-def _recover_memberships(folder: Path, model: Model, n: int) -> Memberships:
+def _recover_memberships(run: Run, n: int) -> Memberships:
     """PCCA+ on the stored eigenfunctions, if it gives the stored states back.
 
     The weights are not stored, but a reversible model's eigenfunctions are orthonormal under them.
     """
-    rows, labels = _rows(folder / "eigenfunctions.npy"), _rows(folder / "states.npy")
-    if model.reversible and n <= rows.shape[1]:
+    model, rows, labels = run.model, run.eigenfunctions, run.states
+    if labels is not None and model.reversible and n <= rows.shape[1]:
         step = -(-len(rows) // _MOST_ROWS)
         points, labels = np.array(rows[::step, :n], float), labels[::step]
         points[:, 0] = 1
@@ -188,6 +147,6 @@ def _recover_memberships(folder: Path, model: Model, n: int) -> Memberships:
             vectors = np.asarray(slowest(model, n), float)[:, 1:]
             return vectors @ transform[1:, order], transform[0, order]
     raise ValueError(
-        f"The run in {folder} does not record its memberships, and its eigenfunctions do not give "
-        "its states back. Fit again, or export an eigenfunction."
+        f"The run in {run.folder} does not record its memberships, and its eigenfunctions do not "
+        "give its states back. Fit again, or export an eigenfunction."
     )

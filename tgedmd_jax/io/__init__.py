@@ -1,5 +1,7 @@
 """Reading and writing files."""
 
-from ._read import read_samples
+from ._run.read import Run, read_run
+from ._run.write import write_run
+from ._samples.read import read_samples
 
-__all__ = ["read_samples"]
+__all__ = ["Run", "read_run", "read_samples", "write_run"]

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.estimate import Estimate, known_ends, model_of
 from .._fit.fit import describe
-from .._fit.model import Model
+from .._fit.model import Model, implied_times
 from .._util.checks import number_between, whole_number
+from .._util.spelling import also_spelled
 from .._util.units import readable_unit
 from ..analysis import Intervals, Scan
 from ._axes import Axes, axes, count_along_x, legend, log_axis, name_axes, require
@@ -14,9 +16,10 @@ from ._axes import Axes, axes, count_along_x, legend, log_axis, name_axes, requi
 _UNRESOLVED = "not resolved: lower bound"
 
 
+@also_spelled(n="n_eigen")
 def timescales(
     result: Model | Intervals,
-    n: int | None = None,
+    n_eigen: int | None = None,
     *,
     factor: float = 1.0,
     unit: str | None = None,
@@ -30,7 +33,7 @@ def timescales(
 
     Args:
         result: an `Estimate`, `Intervals`, or a `Model`, which has no error bars.
-        n: eigenvalues, counting the stationary one. By default up to 10.
+        n_eigen: eigenvalues, counting the stationary one. By default up to 10.
         factor: multiplies the times, such as `Calibration.factor`.
         unit: the name of their unit. By default that of a time-lagged result.
         label: an entry in the legend, to compare several results on the same axes.
@@ -52,14 +55,16 @@ def timescales(
     """
     makers = "`tg.autofit`, `tg.fit` or `tg.analysis.timescale_intervals`"
     require("result", result, Model | Intervals, makers)
-    factor, most = number_between("factor", factor, 0), len(result.timescales) + 1
+    own = implied_times(result) if isinstance(result, Model) else result.timescales
+    ends = known_ends(result) if isinstance(result, Model) else (result.lower, result.upper)
+    factor, most = number_between("factor", factor, 0), len(own) + 1
     if unit is None and factor == 1:
-        factor, unit = readable_unit(float(result.timescales[0]), result.unit)
-    count = (min(10, most) if n is None else whole_number("n", n, 2, most)) - 1
-    places, times = np.arange(1, count + 1), factor * np.asarray(result.timescales)[:count]
+        factor, unit = readable_unit(float(own[0]), result.unit)
+    count = (min(10, most) if n_eigen is None else whole_number("n_eigen", n_eigen, 2, most)) - 1
+    places, times = np.arange(1, count + 1), factor * np.asarray(own)[:count]
     lower, bars, closed = times, None, np.ones(count, bool)
-    if isinstance(result, Intervals):
-        lower, upper = factor * np.stack([result.lower, result.upper])[:, :count]
+    if ends is not None:
+        lower, upper = factor * np.stack(ends)[:, :count]
         closed = np.isfinite(upper)
         bars = np.abs(np.stack([lower, upper])[:, closed] - times[closed])
     ax = axes(ax)
@@ -91,11 +96,11 @@ def _draw_lower_bounds(ax: Axes, places: np.ndarray, lower: np.ndarray, colour: 
         ax.annotate("", (place, 0.99), start, xycoords=edge, textcoords=frame, arrowprops=arrow)
 
 
-def ranks(model: Model, *, label: str | None = None, ax: "Axes | None" = None) -> Axes:
+def ranks(model: Model | Estimate, *, label: str | None = None, ax: "Axes | None" = None) -> Axes:
     """The rank after each mode.
 
     Args:
-        model: from any solver.
+        model: from any solver, or an `Estimate`.
         label: an entry in the legend, to compare several models on the same axes.
         ax: where to draw. By default a new figure.
 
@@ -110,6 +115,7 @@ def ranks(model: Model, *, label: str | None = None, ax: "Axes | None" = None) -
         >>> tg.plot.ranks(model).lines[0].get_ydata().tolist()
         [7, 21]
     """
+    model = model_of(model)
     require("model", model, Model, "`tg.fit`")
     ax = axes(ax)
     ax.plot(np.arange(1, len(model.ranks) + 1), model.ranks, "o-", label=label)
@@ -121,7 +127,7 @@ def ranks(model: Model, *, label: str | None = None, ax: "Axes | None" = None) -
     return ax
 
 
-def singular_values(model: Model, *, ax: "Axes | None" = None) -> Axes:
+def singular_values(model: Model | Estimate, *, ax: "Axes | None" = None) -> Axes:
     """The singular values of each SVD: solid where kept, and dotted where discarded.
 
     They are divided by √m, so the axis is on the scale of the solver's `tol`.
@@ -141,6 +147,7 @@ def singular_values(model: Model, *, ax: "Axes | None" = None) -> Axes:
         >>> tg.plot.singular_values(model).get_ylabel()
         'singular value / √m'
     """
+    model = model_of(model)
     from matplotlib import colormaps
 
     require("model", model, Model, "`tg.fit`")

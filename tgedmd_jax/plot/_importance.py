@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._autofit.estimate import Estimate
+from .._fit.estimate import Estimate
 from ._axes import Axes, axes, count_along_x, label_list, name_axes, require
 
 _MOST_ROWS = 12

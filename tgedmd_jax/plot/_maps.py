@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.estimate import Estimate, model_of
 from .._fit.model import Model
 from .._util.checks import whole_number
 from ..analysis import States
@@ -20,7 +21,7 @@ def _dots(count: int) -> dict[str, Any]:
 
 
 def eigenfunction(
-    model: Model,
+    model: Model | Estimate,
     samples: Any,
     index: int = 1,
     *,
@@ -33,7 +34,7 @@ def eigenfunction(
     Over two coordinates it is the samples' colour, and over one their height.
 
     Args:
-        model: from any solver.
+        model: from any solver, or an `Estimate`.
         samples: `Samples`, points or trajectories, with all the coordinates of the fit.
         index: 0 is the stationary eigenfunction, and 1 the slowest process.
         coords: one or two coordinates, by default the first two. If you gave the basis a
@@ -53,7 +54,8 @@ def eigenfunction(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('φ', 'eigenfunction 1')
     """
-    require("model", model, Model, "`tg.fit`, or `estimate.model`")
+    model = model_of(model)
+    require("model", model, Model, "`tg.fit` or `tg.autofit`")
     index = whole_number("index", index, 0, model.ranks[-1] - 1)
     view = choose_view(model, samples, coords, labels)
     x, places = view.subsample()

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._basis.closures import ConvertedFunction
 from .._basis.network import Network
-from .._basis.traced import trace_descriptor
 from .._fit.model import Model
+from .._samples.closures import ConvertedFunction
+from .._samples.descriptors import trace_descriptor
 from .._samples.labels import coordinate_names
 from .._samples.samples import Samples
 from .._util.checks import whole_number

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._fit.model import Model
+from ..._fit.estimate import Estimate
+from ..._fit.model import Model, implied_times
+from ..._preprocess.drift import drift_diagnostics
 from ..._preprocess.pairing import weights_vary_along_runs
 from ..._samples.clock import read_clock
+from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples
-from ...analysis._crossings import count_crossings
-from ...analysis._drift import drift_diagnostics
-from ..estimate import Estimate, make_estimate, sampling_error
 from ..proposals.steps import placed
 from ..settings import FEWEST_ON_BARRIER, MOST_SMOOTHING, WIDEST_INTERVAL
+from ..uncertainty import make_estimate, sampling_error
 from .gradients import gradients_of
 from .support import support_of
 
@@ -42,7 +43,7 @@ def generator_estimate(
     owners, parts = parts.argmax(axis=0), parts.T / parts.sum(axis=0).clip(1e-300)[:, None]
     has_gap = has_gap[owners]
 
-    timescales = np.asarray(model.timescales, float)[:n]
+    timescales = np.asarray(implied_times(model), float)[:n]
     sampling, n_blocks, messages = sampling_error(model, samples, n)
     doubt = np.array(notes["optimism"]) / 2
     spread = np.hypot(_FITTED * sampling, doubt)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._validation.jackknife import beyond_error, standard_error
-from ...analysis._lagged_sums import DECAYED, LaggedSums
+from ...analysis._checks.lagged_sums import DECAYED, LaggedSums
 from ..settings import GROWING, LONGEST_LAG_RATIO, SETTLED, SHORTEST_LAG_RATIO
 
 _NOT_RESOLVED = 0.5  # What a lag is charged, in log t, for a timescale that it does not resolve.

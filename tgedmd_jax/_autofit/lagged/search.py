@@ -18,7 +18,7 @@ from ..._tensor.arrays import working_dtype
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.forms import Forms, eigenbasis
 from ..._validation.score import alignments
-from ...analysis._lagged_sums import LaggedSums, centred, slow_values
+from ...analysis._checks.lagged_sums import LaggedSums, centred, slow_values
 from ..fits import Fits
 from ..found import Found
 from ..loop import Search, require_functions

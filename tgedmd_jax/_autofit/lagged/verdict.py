@@ -6,20 +6,21 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._fit.model import Model
+from ..._fit.estimate import Estimate
+from ..._fit.model import Model, implied_times
+from ..._preprocess.drift import drift_diagnostics, ends_differ
 from ..._preprocess.features import wrap_differences
 from ..._preprocess.pairing import Pairing
 from ..._samples.columns import gather_rows
+from ..._samples.crossings import Crossings, count_crossings
 from ..._samples.samples import Samples, has_unbiased_weights
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
 from ..._util.units import time_text
 from ..._validation.jackknife import beyond_error, standard_error
-from ...analysis._crossings import Crossings, count_crossings
-from ...analysis._drift import drift_diagnostics, ends_differ
-from ...analysis._lagged_sums import LaggedSums, slow_values
-from ..estimate import Estimate, make_estimate, sampling_error
+from ...analysis._checks.lagged_sums import LaggedSums, slow_values
 from ..settings import FEWEST_CROSSINGS, GROWING, MOST_NUMBERS, UNCONFIRMED, WIDEST_INTERVAL
+from ..uncertainty import make_estimate, sampling_error
 from .ladder import Growth
 
 
@@ -42,7 +43,7 @@ def lagged_estimate(
     """The estimate, and the warnings that go with it."""
     n, sums, lag = len(notes["held_out"]), LaggedSums(samples, model.reversible), model.lag or 1
     pairing, values = sums.pairing(lag), slow_values(model, samples, n + 1)
-    timescales = np.abs(np.asarray(model.timescales, float)[:n])
+    timescales = np.abs(np.asarray(implied_times(model), float)[:n])
     held_out, growth = 1 / np.array(notes["held_out"]), Growth(*np.array(notes["growth"]))
     sampling, n_blocks, messages = sampling_error(model, samples, n)
     choice = np.log(timescales / held_out).clip(0) / 2
@@ -129,7 +130,7 @@ def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> s
     ):
         where = " on held-out frames" * bool(process.timescale >= pairing.time)
         mend = "Lower `n_eigen` if there are no more slow processes, or save frames more often."
-        if process.timescale >= abs(model.timescales[0]) and model.lag == 1:
+        if process.timescale >= abs(implied_times(model)[0]) and model.lag == 1:
             mend = (
                 "Save frames more often. If the rows are no trajectory, pass the noise as `sigma` "
                 "or `covariance`, so that the generator is estimated."

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._util.atomic import atomic_write
-from .._encoding import open_binary
+from .._tables.encoding import open_binary
 
 FORMAT_VERSION = 3
 _MARK = "tgedmd-jax model"

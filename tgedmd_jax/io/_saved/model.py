@@ -11,6 +11,7 @@ from ..._basis.basis import TensorBasis
 from ..._basis.families import SoftBins
 from ..._basis.network import Network, Steps
 from ..._basis.traced import trace_basis
+from ..._fit.estimate import Estimate, split_estimate
 from ..._fit.model import Model
 from ..._solvers.base import Report
 from ..._tensor.arrays import is_traced, working_dtype
@@ -18,13 +19,14 @@ from ..._tensor.train import TensorTrain
 from ..._util.checks import whole_number
 from .archive import Arrays, damaged, read_archive, write_archive
 from .basis import basis_from, basis_parts, own_parts
+from .estimate import estimate_from, estimate_parts
 from .network import require_consistent
 from .own import TemplateError
 
 _MOST_COORDINATES = 2**31 - 1
 
 
-def save(path: str | os.PathLike[str], model: Model) -> None:
+def save(path: str | os.PathLike[str], model: Model | Estimate) -> None:
     """Write `model` to exactly this path, as one .npz that every later release opens.
 
     The file is replaced atomically. It holds no code: for your own callables it holds their arrays
@@ -32,8 +34,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
 
     Args:
         path: the file, in a folder that exists. No ending is added.
-        model: from `fit`, or the `.model` of what `autofit` or `learn` returns. Samples and
-            intervals are not saved.
+        model: a `Model`, or an `Estimate` with its intervals. The samples are not saved.
 
     Example:
         >>> samples = tg.Samples(np.random.default_rng(0).normal(size=500), covariance=2)
@@ -42,10 +43,11 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
         >>> tg.load("model.npz").ranks
         (3,)
     """
+    model, estimate = split_estimate(model)
     if not isinstance(model, Model):
         raise TypeError(
             f"`model` is a {type(model).__name__}. Call `tg.save(path, model)` with the result of "
-            "`tg.fit`, or the `.model` of the result of `tg.autofit` or `tg.learn`."
+            "`tg.fit` or `tg.autofit`, or the `.model` of the result of `tg.learn`."
         )
     if is_traced(model) or model.matrix.ndim != 2:
         raise ValueError("`save` takes one model, outside `jit`, `grad` and `vmap`.")
@@ -78,11 +80,16 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     layers = [layer for part in parts if type(part) is Network for layer in part.layers]
     if model.lag is not None or any(type(part) in (SoftBins, Steps) for part in (*parts, *layers)):
         version = 3
+    if model.unresolved:
+        description["unresolved"], version = model.unresolved, 3
+    if estimate is not None:
+        (description["estimate"], more), version = estimate_parts(estimate), 3
+        values |= more
     arrays |= {name: np.asarray(value) for name, value in values.items()}
     write_archive(path, version, description, arrays)
 
 
-def load(path: str | os.PathLike[str], basis: TensorBasis | None = None) -> Model:
+def load(path: str | os.PathLike[str], basis: TensorBasis | None = None) -> Any:
     """Read what `save` wrote. No code is ever run from the file.
 
     Args:
@@ -91,7 +98,7 @@ def load(path: str | os.PathLike[str], basis: TensorBasis | None = None) -> Mode
             such as a network's weights, are replaced by the saved ones.
 
     Returns:
-        The model as it was saved, bit for bit.
+        The `Model` or the `Estimate` as it was saved, bit for bit.
 
     Raises:
         ValueError: for a cut, foreign or newer file, a missing or wrong template, or a float64
@@ -118,7 +125,8 @@ def load(path: str | os.PathLike[str], basis: TensorBasis | None = None) -> Mode
     try:
         needed = own_parts(description["basis"])
         if basis is not None or not needed:
-            return _model(description, arrays, basis)
+            model, settings = _model(description, arrays, basis), description.get("estimate")
+            return model if settings is None else estimate_from(model, settings, arrays)
     except TemplateError as error:
         raise ValueError(
             f"`basis` does not match the basis saved in {path}: {error}. Pass the one that was "
@@ -176,4 +184,8 @@ def _model(description: dict[str, Any], arrays: Arrays, template: TensorBasis | 
         n_samples=whole_number("n_samples", description["n_samples"], 1),
         lag=lag and whole_number("lag", lag, 1),
         unit=lag and str(description["unit"]),
+        unresolved=tuple(
+            (whole_number("process", i, 1, rank - 1), float(bound))
+            for i, bound in description.get("unresolved", ())
+        ),
     )

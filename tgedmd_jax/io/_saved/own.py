@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._basis.closures import closure_convert
+from ..._samples.closures import closure_convert
 from ..._tensor.arrays import full_precision, working_dtype
 from .archive import Arrays
 

@@ -1,0 +1,1 @@
+"""Weights that undo the restraints of umbrella windows."""

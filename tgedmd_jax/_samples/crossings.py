@@ -1,0 +1,34 @@
+"""How often trajectories pass between the two sides of a slow function."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .clock import Clock
+
+_CORE = 0.2  # A side's core begins this share of the way from its mean to the other side's.
+
+
+class Crossings(NamedTuple):
+    """Passages from one core to the other, and the share of the frames on the upper side."""
+
+    total: int
+    upper_share: float
+
+
+def count_crossings(values: Float[np.ndarray, "m"], clock: Clock) -> Crossings:
+    """Within the runs. A passage that turns back is not counted.
+
+    The two sides are the split of the values that explains most of their variance (Otsu's).
+    """
+    values, runs = values[clock.rows], clock.runs
+    levels = np.sort(values)
+    counts, sums = np.arange(1, len(levels)), np.cumsum(levels - levels.mean())[:-1]
+    split = 1 + int(np.argmax(sums**2 / (counts * (len(levels) - counts))))
+    low, high = levels[:split].mean(), levels[split:].mean()
+    margin = _CORE * (high - low)
+    sides = (values > high - margin).astype(int) - (values < low + margin)
+    sides, runs = sides[sides != 0], runs[sides != 0]
+    steps = np.diff(sides)[np.diff(runs) == 0]
+    return Crossings(int(np.count_nonzero(steps)), 1 - split / len(levels))

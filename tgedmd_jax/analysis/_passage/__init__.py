@@ -1,0 +1,1 @@
+"""Committors and passage times."""

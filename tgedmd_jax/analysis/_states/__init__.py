@@ -1,0 +1,1 @@
+"""Metastable states."""

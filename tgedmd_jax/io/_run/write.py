@@ -1,0 +1,112 @@
+"""`write_run`, and the steps that it shares with the command."""
+
+import dataclasses
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._execution.devices import Devices
+from ..._fit.estimate import Estimate, split_estimate
+from ..._fit.model import Model, evaluate, slowest
+from ..._samples.samples import Samples, time_unit
+from ..._util.atomic import atomic_write
+from ...analysis._arguments import eigenfunction_count, validate_pair
+from ...analysis._findings import Findings, analyse
+from ...molecules import describe_features
+from .._saved.model import save
+from . import summary
+from .figures import write_figures
+from .folder import SUMMARY, RunFolder
+from .frames import write_frames
+
+
+def write_run(
+    folder: str | os.PathLike[str],
+    result: Model | Estimate,
+    samples: Samples,
+    *,
+    n_states: int | None = None,
+    overwrite: bool = False,
+) -> list[str]:
+    """Find the metastable states, and write the folder that `tgedmd fit` would write.
+
+    Args:
+        folder: it is made if need be. The summary is put in place last, so a run is whole or
+            absent.
+        result: from `autofit` or `fit`.
+        samples: those that were fitted.
+        n_states: as for `pcca`. By default the gap between the timescales decides.
+        overwrite: whether to replace a run that is there.
+
+    Returns:
+        The names of the files. `read_run` opens them.
+
+    Example:
+        >>> samples = tg.Samples(np.random.default_rng(0).normal(size=500), covariance=2)
+        >>> model = tg.fit(tg.TensorBasis([tg.Monomials(2)]), samples, tg.GlobalSVD())
+        >>> tg.io.write_run("written", model, samples, overwrite=True)[:3]
+        ['model.npz', 'eigenfunctions.npy', 'states.npy']
+    """
+    model, estimate = split_estimate(result)
+    validate_pair(model, samples)
+    n = eigenfunction_count(model, None) if estimate is None else len(estimate.lower) + 1
+    n = n if n_states is None else max(n, eigenfunction_count(model, n_states, "n_states"))
+    if estimate is not None and n > len(estimate.lower) + 1:
+        raise ValueError(
+            f"`n_states` is {n}, but the estimate has fewer eigenvalues. Raise `n_eigen`."
+        )
+    run, devices = RunFolder(Path(folder)), Devices.of(None)
+    with run.claimed(overwrite):
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            found = dataclasses.replace(
+                analyse(result, samples, n, n_states),
+                time_unit=time_unit(samples),
+                features=describe_features(samples),
+            )
+            write_arrays(run, found, samples, devices)
+            write_figures(run.staging, found, samples, None)
+        content = {
+            **summary.results(found),
+            "warnings": [str(each.message) for each in caught],
+            "chosen": {"tried": estimate.tried if estimate else ()},
+            **summary.coordinates(found, samples, devices),
+            **summary.provenance({}),
+        }
+        names = finish(run, content)
+    for each in caught:
+        warnings.warn(each.message, stacklevel=2)
+    return names
+
+
+def finish(folder: RunFolder, content: dict[str, Any]) -> list[str]:
+    """Write the summary, and move all results into the folder. Gives their names."""
+    with atomic_write(folder.staging / SUMMARY) as file:
+        file.write(summary.strict_json(content))
+    return folder.publish()
+
+
+def write_arrays(folder: RunFolder, found: Findings, samples: Samples, devices: Devices) -> None:
+    model, states = found.model, found.states
+    with devices.together():
+        if devices.is_first:
+            folder.stage()
+            save(folder.staging / "model.npz", model)
+    n, columns = found.n_eigen, [slowest(model, found.n_eigen)]
+    paths = [folder.staging / "eigenfunctions.npy"]
+    if states is not None:
+        columns.append(np.asarray(states._coefficients))
+        paths.append(folder.staging / "states.npy")
+
+    def rows_of(piece: Samples) -> list[np.ndarray]:
+        """Both from one evaluation of the basis."""
+        values = np.asarray(evaluate(model, piece, np.hstack(columns)))
+        if states is None:
+            return [values]
+        likeliest = np.argmax(np.real(values[:, n:]) + np.asarray(states._offsets)[None], axis=1)
+        return [values[:, :n], likeliest.astype(jax.dtypes.canonicalize_dtype(int))]
+
+    write_frames(paths, rows_of, samples, devices)

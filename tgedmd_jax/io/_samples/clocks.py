@@ -1,0 +1,129 @@
+"""The time of each row of a table or an array."""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._samples.clock import read_clock
+from ..._util.units import EXPONENTS
+from .._tables.table import Table, clock_columns
+from .sources import Source
+
+_UNIT = re.compile(r"time[\s_(\[]+([fpnuµμm]?s|\\\S{1,8}s)\b.*", re.IGNORECASE)
+_LATEST = 1e20
+
+Times = list[Float[np.ndarray, " _"]]
+
+
+class Clocks(NamedTuple):
+    """The times of the kept rows, and the distinct times between the rows that the files record."""
+
+    times: Times | None
+    spacings: tuple[float, ...] = ()
+    unit: str | None = None
+
+
+def read_clocks(sources: Sequence[Source], chosen: Sequence[list[int]], dt: float | None) -> Clocks:
+    """In the first file's unit, or in that of `dt`. `chosen` are the coordinates' columns."""
+    columns = [_clock_column(source, own) for source, own in zip(sources, chosen, strict=True)]
+    stamps, unit = _comparable_stamps(sources, columns, warn=dt is None)
+    stamps, spacings, is_even = _undo_rounding(stamps) if stamps else (None, (), False)
+    if dt is not None:
+        require_one_spacing(spacings)
+        if stamps and spacings:
+            stamps = [own * (dt / spacings[0]) for own in stamps]
+        else:
+            stamps = [dt * np.arange(source.shape[0]) for source in sources]
+    elif is_even and not clock_columns(sources[0].names):
+        return Clocks(None)  # A counter without a name tells nothing that the rows do not.
+    times = stamps and [own[source.rows] for own, source in zip(stamps, sources, strict=True)]
+    return Clocks(times, spacings, unit)
+
+
+def require_one_spacing(spacings: Sequence[float]) -> None:
+    if spacings and max(spacings) > 1.02 * min(spacings):
+        listed = " and ".join(dict.fromkeys(f"{spacing:.4g}" for spacing in sorted(spacings)))
+        raise ValueError(
+            f"`dt` is one spacing, but the files' rows are {listed} apart. Leave it out, to use "
+            "their own times."
+        )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def counts_rows(source: Source) -> bool:
+    """Whether the first column rises in even steps, as an index or a clock without a name."""
+    if len(source.shape) != 2 or source.shape[0] < 10:
+        return False
+    first = source.values[:1000, 0].astype(float)
+    steps = first[1:] - first[:-1]
+    if np.count_nonzero(steps > 0) < 0.9 * len(steps):
+        return False
+    # Rounding may halve or double a step, but leaves only a few sizes. Sorted samples have many.
+    return len(np.unique(np.round(20 * steps[steps > 0] / np.nanmedian(steps)))) <= 4
+
+
+def _clock_column(source: Source, coordinates: Sequence[int]) -> int | None:
+    if isinstance(source.content, Table) and (clocks := clock_columns(source.names)):
+        return clocks[0]
+    return 0 if 0 not in coordinates and counts_rows(source) else None
+
+
+def _comparable_stamps(
+    sources: Sequence[Source], columns: Sequence[int | None], *, warn: bool
+) -> tuple[Times | None, str | None]:
+    """Every file's times in one unit, and that unit if it is stated. None if there is no such."""
+    stamps, units, fault = [], [], None
+    for source, column in zip(sources, columns, strict=True):
+        if column is None:
+            fault = f"{source.name} records no times, though other files do."
+            continue
+        stamps.append(np.asarray(source.values[:, column], float))
+        units.append(_unit(source.names[column]))
+        if not (sound := np.abs(stamps[-1]) < _LATEST).all():
+            place = dataclasses.replace(source, rows=slice(None)).name_rows([int(sound.argmin())])
+            fault = f"The time in {place} is no number, or is absurd."
+        elif (units[-1] == "steps") != (units[0] == "steps"):
+            fault = f"One of {sources[0].name} and {source.name} counts steps, and the other time."
+    if fault:
+        if warn and any(clock_columns(source.names) for source in sources):
+            warnings.warn(
+                f"{fault} So all rows are taken to be equally far apart. If they are, pass `dt`; "
+                "if not, a lag means nothing.",
+                stacklevel=2,
+            )
+        return None, None
+    unit = next(filter(None, units), None)
+    for k, own in enumerate(units):
+        if unit and own and own != unit:
+            stamps[k] = stamps[k] * 10.0 ** (EXPONENTS[own] - EXPONENTS[unit])
+    return stamps, unit
+
+
+def _unit(name: str) -> str | None:
+    if name.lower().startswith("step"):
+        return "steps"
+    match = _UNIT.fullmatch(name)
+    # All other spellings are of µs, which GROMACS writes with Grace's escapes.
+    return match and (match[1].lower() if match[1].lower() in EXPONENTS else "µs")
+
+
+def _undo_rounding(stamps: Times) -> tuple[Times, tuple[float, ...], bool]:
+    """The times as they were before printing, their spacings, and whether all steps are equal."""
+    joined, ends = np.concatenate(stamps), np.cumsum([len(own) for own in stamps])[:-1]
+    steps = np.delete(np.diff(joined), ends - 1)
+    if len(steps) and np.ptp(steps) < 1e-6 * steps[0]:
+        return stamps, (float(f"{steps.mean():.12g}"),), True
+    try:
+        # Row numbers stand in for the states: the table has dropped the repeated rows already.
+        clock = read_clock(tuple(np.arange(len(own))[:, None] for own in stamps), tuple(stamps))
+    except ValueError:  # Whatever needs a lag will refuse these times, and say why.
+        return stamps, (), False
+    joined = joined[np.searchsorted(clock.runs, clock.runs)] + clock.times
+    steps = np.delete(np.diff(joined), ends - 1)
+    is_even = len(steps) > 0 and bool(np.ptp(steps) < 1e-6 * steps[0])
+    return np.split(joined, ends), clock.spacings if len(steps) else (), is_even
