@@ -33,7 +33,7 @@ def test_states_of_an_estimate_print_a_bound():
     states = tg.pcca(estimate, samples)
     assert not states.resolved.any() and str(states).count("not resolved, >") == 2
     np.testing.assert_allclose(states.shortest_lifetimes, 2 * estimate.lower[0], rtol=0.02)
-    assert tg.pcca(estimate.model, samples).resolved is None
+    assert not tg.pcca(estimate.model, samples).resolved.any()
     with pytest.raises(ValueError, match="n_states"):
         tg.pcca(estimate, samples, 3)
     with pytest.raises(ValueError, match="No timescale is resolved"):

@@ -50,7 +50,8 @@ class Found(NamedTuple):
             if isinstance(kind, int):
                 return Monomials(kind)
             places, log_widths = next(arrays), jax.device_put(next(arrays))
-            blank = (SoftBins if kind == SoftBins.__name__ else PeriodicGaussians)(places, 1.0)
+            family: Any = SoftBins if kind == SoftBins.__name__ else PeriodicGaussians
+            blank = family(places, 1.0)
             return eqx.tree_at(lambda each: each.log_widths, blank, log_widths)
 
         modes = list(map(mode, kinds))

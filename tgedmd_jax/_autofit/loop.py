@@ -34,10 +34,11 @@ class Search:
         lag = shared_dynamics(splits.samples).lag
         self.lag_time = None if lag is None else float(lag.time)
 
-    def crossing(self, sums: Sums) -> float:
+    def crossing(self, sums: Sums | None = None) -> float:
         """What it costs to cross a unit step once, for a pair of frames or a light sample."""
         if self.lag_time is not None:
             return (lag_in_rows(self.splits.samples) or 1) / self.splits.span / self.lag_time
+        assert sums is not None
         weights = np.asarray(self.splits.samples.weights, float) / len(self.splits.samples)
         rates = sums.forms.energy.diagonal()[1 : sums.terms.n_linear]
         return float(
@@ -95,7 +96,7 @@ class Search:
         count = min(1 + self.n + guards, *(model.ranks[-1] for model in models))
         training, held_out, values, densities = [], [], [], []
         for fold, model in enumerate(models):
-            splits, functions = variables(fold)[1], slowest(model, count)
+            splits, functions = variables(fold)[1], np.asarray(slowest(model, count))
             unseen, share = splits.held_out(fold), splits.share(fold)
             cores = combined_cores(model, functions)
             held_out.append(
@@ -113,8 +114,8 @@ class Search:
                 np.asarray(evaluate(model, common, functions)) * common.weights[:, None] ** 0.5
             )
         rows = np.hstack(values)
-        forms = (Forms(*np.stack(each, axis=1)) for each in (training, held_out))
-        trial = Trial.of(name, fits, *forms, rows.T @ rows)
+        seen, others = (Forms(*np.stack(each, axis=1)) for each in (training, held_out))
+        trial = Trial.of(name, fits, seen, others, rows.T @ rows)
         if densities:
             counts = np.array([effective_count(each) for each in np.vstack(densities).T])
             trial = dataclasses.replace(trial, trusted=counts >= FEWEST_ON_BARRIER)

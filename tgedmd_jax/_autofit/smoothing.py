@@ -25,7 +25,7 @@ from .._tensor.compilation import compiled
 from .._validation.forms import Forms
 from .settings import FITTING, WEIGHT_LEVELS, Smoothing
 
-Table = tuple[Float[np.ndarray, "nodes n"], Float[np.ndarray, "nodes n"]]  # Values and slopes.
+Table = Float[np.ndarray, "2 nodes n"]  # Values and slopes.
 
 
 class Axis(NamedTuple):
@@ -33,12 +33,12 @@ class Axis(NamedTuple):
 
     low: float
     high: float
-    count: int
+    n_nodes: int
     periodic: bool
 
     @property
     def nodes(self) -> Float[np.ndarray, "nodes"]:
-        return self.low + (np.arange(self.count) + 0.5) * (self.high - self.low) / self.count
+        return self.low + (np.arange(self.n_nodes) + 0.5) * (self.high - self.low) / self.n_nodes
 
 
 class Histogram(NamedTuple):
@@ -58,7 +58,7 @@ class Histogram(NamedTuple):
         capped = np.stack([np.minimum(weights / own, 2 * counts).sum(axis=0) for own in typical])
         rows = np.concatenate([weights[None], fluxes])
         total, waiting = np.zeros((len(rows), *counts.shape[1:])), counts > 0
-        widths = 0.5 * 2 ** np.arange(0, np.log2(2 * self.axes[0].count), 0.5)
+        widths = 0.5 * 2 ** np.arange(0, np.log2(2 * self.axes[0].n_nodes), 0.5)
         for width in widths:
             is_open, reached = waiting.any(axis=grid), waiting.copy()
             if width < widths[-1]:
@@ -78,7 +78,7 @@ class Histogram(NamedTuple):
 
     def _blur(self, array: np.ndarray, width: float, keep_mass: bool = False) -> np.ndarray:
         for axis in self.axes:  # Each turn moves the first of the grid's axes to the end.
-            kernel = _kernel_matrix(axis.count, axis.periodic, width, keep_mass)
+            kernel = _kernel_matrix(axis.n_nodes, axis.periodic, width, keep_mass)
             array = np.tensordot(array, kernel, (1, 0))
         return array
 
@@ -155,7 +155,7 @@ def lines(
 
     def at(row: Batch) -> tuple[jax.Array, jax.Array]:
         x, noise, _ = dynamics.at(row, None)
-        variances = (noise.variances(), noise.through(directions).variances())
+        variances = (noise.variances(), noise.through(jnp.asarray(directions)).variances())
         return jnp.concatenate([x, directions @ x]), jnp.concatenate(variances)
 
     return jax.vmap(at)(batch)
@@ -206,7 +206,7 @@ def _histograms(
     lows, highs, counts, periodic = np.moveaxis(np.array(grids, float), 2, 0)
     numbers = (lows, (highs - lows) / counts, top, np.clip((top - bottom) / n_levels, np.log(2), 2))
     lows, steps, top, level_width = (np.asarray(each, working_dtype()) for each in numbers)
-    shape = (n_levels, *(axis.count for axis in grids[0]))
+    shape = (n_levels, *(axis.n_nodes for axis in grids[0]))
     shared = (
         shared_dynamics(samples),
         directions,
@@ -220,4 +220,4 @@ def _histograms(
     sums = (
         np.asarray(stream.reduce(job)[0][0], float).swapaxes(1, 2).reshape(len(grids), -1, *shape)
     )
-    return [Histogram(axes, *own[:2], own[2:]) for axes, own in zip(grids, sums, strict=True)]
+    return [Histogram(axes, own[0], own[1], own[2:]) for axes, own in zip(grids, sums, strict=True)]

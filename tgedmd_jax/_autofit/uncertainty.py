@@ -24,17 +24,19 @@ def make_estimate(
 ) -> Estimate:
     """A timescale is resolved if its interval has an upper end."""
     timescales = np.asarray(implied_times(model))[: len(lower)]
-    *ends, importance = (
+    times, low, high, shares = (
         jax.device_put(np.asarray(each, timescales.dtype))
         for each in (timescales, lower, upper, importance)
     )
     resolved = jax.device_put(np.isfinite(upper))
     return Estimate(
-        *ends,
+        times,
+        low,
+        high,
         LEVEL,
         model=with_bounds(model, lower, upper),
         resolved=resolved,
-        importance=importance,
+        importance=shares,
         unit=model.unit,
         **fields,
     )

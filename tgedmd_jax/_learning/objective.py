@@ -53,7 +53,8 @@ def reference_functions(model: Model, n_eigen: int) -> Reference:
 def _real_span(model: Model, n: int) -> Float[Array, "r n"]:
     """Real functions that span the slowest n. A conjugate pair gives its two parts."""
     vectors, values = slowest(model, n), to_host(model.eigenvalues)[:n]
-    return namespace(vectors, values).where(values.imag[None] < 0, vectors.imag, vectors.real)
+    xp = namespace(vectors, values)
+    return xp.where(xp.imag(values)[None] < 0, xp.imag(vectors), xp.real(vectors))
 
 
 @compiled()

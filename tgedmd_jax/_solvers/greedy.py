@@ -120,4 +120,8 @@ def _product_forms(
     )
     sums, caches = problem.reduce(job, caches)
     mass, stiffness, rarity = (np.asarray(each, float) for each in sums)
-    return Forms(mirror_upper(mass), -mirror_upper(stiffness)), rarity, caches
+    return (
+        Forms(np.asarray(mirror_upper(mass)), -np.asarray(mirror_upper(stiffness))),
+        rarity,
+        caches,
+    )

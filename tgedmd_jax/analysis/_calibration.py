@@ -142,7 +142,7 @@ def calibrate_time(
         clock.unit(dt),
         weighted_pairs(samples, lag, clock, model.reversible),
     )
-    halves, count = _lagged_moments(model, problem, pairs, weights), weights.sum() ** 2
+    halves, count = _lagged_moments(model, problem, pairs, np.asarray(weights)), weights.sum() ** 2
     count /= weights @ weights
     with threads_for(model.ranks[-1]):
         moduli, *of_halves = (
@@ -261,8 +261,8 @@ def _diagnostics(
     if misfit > _POOR_FIT:
         yield (
             f"One factor fits poorly: a rescaled timescale is off by a factor of {misfit:.2g}. The "
-            "variables may miss a slow process, or differ in friction. Try another `lag`, or `n=2` "
-            "to match t₁ alone."
+            "variables may miss a slow process, or differ in friction. Try another `lag`, or set "
+            "`n_eigen` to 2 to match t₁ alone."
         )
     if np.nanmax(np.asarray(result.lagged_timescales)) > duration / 10:
         yield (

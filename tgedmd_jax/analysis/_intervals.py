@@ -80,7 +80,7 @@ def timescale_intervals(
     eigenvalues = generator_eigenvalues(ritz_values, problem.lag_time)
     # The derivative of κ with respect to the Ritz value.
     slopes = 1 if problem.lag_time is None else np.exp(-problem.lag_time * eigenvalues)
-    if not (eigenvalues.real < 0).all():
+    if not (np.real(eigenvalues) < 0).all():
         raise ValueError(
             "An eigenfunction of `model` does not decay on `samples`. Pass the samples that it was "
             "fitted on."
@@ -88,7 +88,7 @@ def timescale_intervals(
 
     def influence(stiffness: np.ndarray, of_mass: np.ndarray) -> np.ndarray:
         changes = slopes * (stiffness - ritz_values * of_mass) / mass.sum(axis=0)
-        return changes.real / eigenvalues.real
+        return changes.real / np.real(eigenvalues)
 
     if replicates is None:
         # The influence can hide a slow tail under fast noise. The eigenfunctions show that tail.
@@ -108,7 +108,7 @@ def timescale_intervals(
     spread = np.where(spread >= 1, spread, np.inf)
 
     emit_warnings(_diagnostics(independent, effective))
-    timescales = -1 / eigenvalues.real
+    timescales = -1 / np.real(eigenvalues)
     unit = None if model.lag is None else time_unit(samples)
     ends = (jnp.asarray(t) for t in (timescales, timescales / spread, timescales * spread))
     return Intervals(*ends, level=level, n_blocks=len(sums), unit=unit)

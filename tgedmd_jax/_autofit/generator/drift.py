@@ -65,7 +65,7 @@ def least_residual(
             values, vectors = (np.asarray(each)[..., :n] for each in general_spectrum(own[0, :, 1]))
             errors = np.stack([-values * vectors, vectors])
             residuals = np.einsum("ain,aibj,bjn->n", errors.conj(), own, errors, optimize=True)
-            rates = (-values.real).clip(1e-150)
+            rates = (-np.real(values)).clip(1e-150)
             trials.append((np.log(1e-3 + np.abs(residuals) / rates**2).sum(), space, size, rates))
     (_, space, size, rates), *others = sorted(trials, key=lambda trial: trial[0])
     scatter = np.abs(np.log([each[-1] / rates for each in others[:4]] or [np.ones(n)])).max(axis=0)

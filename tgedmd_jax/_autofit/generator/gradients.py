@@ -17,6 +17,7 @@ from ..._fit.model import Model
 from ..._generator.contraction import derivatives
 from ..._samples.ito import Batch, Dynamics
 from ..._samples.samples import Samples
+from ..._tensor.arrays import Array
 from ..._tensor.compilation import compiled
 from ..proposals.steps import few_rows, placed
 from .rows import prepared, values_and_densities
@@ -39,12 +40,12 @@ class Gradients(NamedTuple):
 class _Probes(NamedTuple):
     """Where each function's step lies among its values, and the scale of each coordinate."""
 
-    rates: Float[jax.Array, "n"]
-    centres: Float[jax.Array, "n"]
-    widths: Float[jax.Array, "n"]
-    origins: Float[jax.Array, "d"]
-    slopes: Float[jax.Array, "d"]  # One over the spread, or 2π over the period.
-    periodic: Float[jax.Array, "d"]
+    rates: Float[Array, "n"]
+    centres: Float[Array, "n"]
+    widths: Float[Array, "n"]
+    origins: Float[Array, "d"]
+    slopes: Float[Array, "d"]  # One over the spread, or 2π over the period.
+    periodic: Float[Array, "d"]
 
 
 @compiled("used")

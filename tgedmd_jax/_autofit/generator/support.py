@@ -1,6 +1,6 @@
 """How many samples a slow function's rate rests on, and where they are missing."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +49,8 @@ def _kish(shares: Float[jax.Array, "m"]) -> jax.Array:
 
 
 @compiled()
-def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, "m"]) -> Support:
-    def of_one(rows: tuple[jax.Array, jax.Array]) -> Support:
+def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, "m"]) -> Any:
+    def of_one(rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         f, parts = rows[0], weights * rows[1]
         by_block = jax.ops.segment_sum(
             parts, jnp.arange(len(f)) // -(-len(f) // N_SHORT_BLOCKS), N_SHORT_BLOCKS
@@ -69,7 +69,7 @@ def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, 
         spent = jax.ops.segment_sum(parts[order], slices.clip(0, _SLICES - 1), _SLICES)
         spent = spent / spent.sum() + 0.5 / count  # A slice may just have missed a sample.
         shores = rows_used[order][jnp.argmax(jumps) + jnp.arange(2)]
-        return Support(parts.sum(), count, jnp.log(spent.mean() * (1 / spent).mean()), shores)
+        return parts.sum(), count, jnp.log(spent.mean() * (1 / spent).mean()), shores
 
     return jax.lax.map(of_one, (values.T, densities.T))
 

@@ -97,9 +97,9 @@ def _sums(search: Search, penalties: Sequence[float]) -> Trial[Callable[[int], N
 def _functions(search: Search, sums: Trial[Callable[[int], Network]]) -> Trial[Fits]:
     """The variables themselves, or a train of local functions of those that outlast the lag."""
     variables, rank = search.variables(sums.fitted), search.n + GUARDS
-    n_modes = max(2, np.count_nonzero(sums.held_out[0] * search.lag_time < 0.9))
+    n_modes = max(2, int(np.count_nonzero(sums.held_out[0] * search.lag_time < 0.9)))
     trains = (
-        functools.partial(train, n_modes=n_modes, rank=rank, penalty=each * search.crossing(None))
+        functools.partial(train, n_modes=n_modes, rank=rank, penalty=each * search.crossing())
         for each in PENALTIES[1:]
     )
     best = search.climb(search.cross_validate("tensor train", variables, each) for each in trains)

@@ -114,11 +114,8 @@ def active_variables(
 
 def _mode(axis: Axis) -> Mode:
     edges, spacing = bin_edges(axis)
-    return (
-        PeriodicGaussians(edges, 0.4 * spacing)
-        if axis.periodic
-        else SoftBins(edges[1:], 0.7 * spacing)
-    )
+    family: Any = PeriodicGaussians if axis.periodic else SoftBins
+    return family(edges, 0.4 * spacing) if axis.periodic else family(edges[1:], 0.7 * spacing)
 
 
 @compiled()

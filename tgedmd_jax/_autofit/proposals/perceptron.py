@@ -174,10 +174,17 @@ def perceptron(
     inputs, h = min(sums.terms.size, 1 + _MOST_INPUTS), HIDDEN_UNITS
     rows = next(host_batches(sample_columns(samples), _CHUNK * -(-len(samples) // _CHUNK)))
     is_seen = np.asarray(pad_to(splits.folds.repeat(np.diff(splits.edges)) > 0, rows.weights.shape))
-    fixed = placed(
+    basis, first, rows, training = placed(
         (pad_to(basis * sizes, (len(basis), inputs)), first / 2, rows, rows.weights * is_seen)
     )
-    task = _Task(sums.terms.network, *fixed[:2], shared_dynamics(samples), *fixed[2:])
+    task = _Task(
+        sums.terms.network,
+        jnp.asarray(basis),
+        jnp.asarray(first),
+        shared_dynamics(samples),
+        rows,
+        training,
+    )
     start = _Parameters(
         rng.normal(size=(inputs, h))
         * np.r_[0.5, np.full(inputs - 1, 1 / np.linalg.norm(sizes))][:, None],

@@ -38,7 +38,7 @@ def axis_of(y: Float[np.ndarray, "m"], n_bins: int, period: float | None = None)
 
 def bin_edges(axis: Axis) -> tuple[Float[np.ndarray, "n"], float]:
     """The lower edge of each bin, and the bins' width."""
-    n_bins = axis.count // NODES_PER_BIN
+    n_bins = axis.n_nodes // NODES_PER_BIN
     spacing = (axis.high - axis.low) / n_bins
     return axis.low + spacing * np.arange(n_bins), spacing
 
@@ -66,7 +66,7 @@ def step_table(axis: Axis) -> Table:
         cosine, sine = np.cos(frequency * t), np.sin(frequency * t)
         phases = units[0] + units[1] * cosine + units[2] * sine
         slopes = frequency * (units[2] * cosine - units[1] * sine)
-    return np.tanh(phases), slopes * (1 - np.tanh(phases) ** 2)
+    return np.stack([np.tanh(phases), slopes * (1 - np.tanh(phases) ** 2)])
 
 
 def placed(tree: Any) -> Any:

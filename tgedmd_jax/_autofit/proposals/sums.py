@@ -54,7 +54,7 @@ class Terms(NamedTuple):
     projection: Float[Array, "inputs p"] | None = None
     floors: Float[Array, "g*o"] | None = None
 
-    def __call__(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
+    def __call__(self, x: Any) -> Float[jax.Array, "q"]:
         z = self.network.hidden(x)
         return z if self.projection is None else jnp.concatenate([z[:1], z[1:] @ self.projection])
 
@@ -119,9 +119,8 @@ def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: in
     """The `count` slowest functions of each of the slowest coordinates and directions."""
     found, inputs = marginals(samples, directions, count), linear_terms(samples).network
     every, chosen = np.vstack([np.eye(samples.dim), directions]), []
-    alike = (
-        np.abs(np.corrcoef(every @ few_rows(samples, 2**11).T)) > 0.9 if len(directions) else None
-    )
+    with np.errstate(invalid="ignore"):  # A constant coordinate is like no other.
+        alike = np.abs(np.corrcoef(every @ few_rows(samples, 2**11).T)) > 0.9
     # A direction earns local functions if they gain on it, and no slower variable is much the same.
     for k in np.argsort(found.rates[:, 0], kind="stable"):
         if k < samples.dim or (found.gains[k] > 1.2 and not alike[k, chosen].any()):

@@ -1,6 +1,6 @@
 """A train of local functions of the slow variables."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from ..._basis.basis import TensorBasis
 from ..._basis.families import SoftBins
@@ -8,6 +8,7 @@ from ..._generator.problem import Problem
 from ..._samples.samples import Samples
 from ..._solvers.base import Solver, Subspace
 from ..._solvers.greedy import Greedy
+from ..._tensor.arrays import Array
 from ..settings import N_BINS, SPARE_RANK
 from .steps import axis_of, bin_edges, few_rows
 
@@ -15,7 +16,7 @@ from .steps import axis_of, bin_edges, few_rows
 class Fixed(Solver):
     """Cores that were chosen before."""
 
-    cores: list[np.ndarray]
+    cores: Sequence[Array]
 
     def _subspace(self, problem: Problem) -> Subspace:
         return Subspace(list(self.cores))

@@ -136,6 +136,7 @@ def lagged_local_sums(
     count, rows = len(points.y) // N_FOLDS * TRAINING.stop, (left, mode.jet, right, points)
     left, jet, right, points = jax.tree.map(lambda array: array[:count], rows)
     first = (left.value, jet[:, 0], right.value)
+    assert left.gradient is not None and right.gradient is not None
     changes = (left.gradient[:, 0], jet[:, 1], right.gradient[:, 0])
     value = functools.reduce(outer_rows, first)
     change = functools.reduce(outer_rows, map(jnp.add, first, changes)) - value

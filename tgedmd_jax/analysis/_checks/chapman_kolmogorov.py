@@ -143,10 +143,14 @@ def chapman_kolmogorov(
     )
     spread = half_width(estimated - predicted, level)
     results = (predicted[0], estimated[0], estimated[0] - spread, estimated[0] + spread)
+    expected, seen, lower, upper = (jax.device_put(each.clip(0, 1)) for each in results)
     return ChapmanKolmogorov(
         model.lag * np.array(steps),
         times,
-        *(jax.device_put(each.clip(0, 1)) for each in results),
+        expected,
+        seen,
+        lower,
+        upper,
         time_unit(samples),
     )
 

@@ -123,5 +123,7 @@ def implied_timescales(
     times, rates = (np.array(each) for each in zip(*map(found.get, sorted(found)), strict=True))
     logs = -np.log(rates[..., : n - 1]).swapaxes(0, 1)
     spread = half_width(logs, level).clip(max=50)
-    ends = (jax.device_put(np.exp(logs[0] + each)) for each in (0, -spread, spread))
-    return ImpliedTimescales(np.array(sorted(found)), times, *ends, time_unit(samples), model.lag)
+    own, lower, upper = (jax.device_put(np.exp(logs[0] + each)) for each in (0, -spread, spread))
+    return ImpliedTimescales(
+        np.array(sorted(found)), times, own, lower, upper, time_unit(samples), model.lag
+    )

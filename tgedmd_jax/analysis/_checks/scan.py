@@ -99,8 +99,8 @@ def scan(
 ) -> Scan:
     """Cross-validate solvers, to choose a tolerance or a rank.
 
-    Each is fitted on all folds but one, in turn, and its slowest `n` eigenfunctions are judged by
-    the Dirichlet form on the fold left out. By the variational principle, longer held-out
+    Each is fitted on all folds but one, in turn, and its slowest `n_eigen` eigenfunctions are
+    judged by the Dirichlet form on the fold left out. By the variational principle, longer held-out
     timescales are better. A timescale that the fit claims and the folds do not confirm counts
     against it. Within 1%, the lower rank wins. It costs `n_folds` + 1 fits a solver.
 
@@ -190,7 +190,8 @@ def _try_solver(basis: TensorBasis, folds: Folds, solver: Solver, n: int) -> _Tr
         model, diagnostics = tgedmd(basis, problem, solver)
         if model.ranks[-1] < n:
             raise ValueError(
-                f"{describe(solver)} leaves rank {model.ranks[-1]}. Truncate less, or lower `n`."
+                f"{describe(solver)} leaves rank {model.ranks[-1]}. Truncate less, or lower "
+                "`n_eigen`."
             )
         return model, diagnostics
 

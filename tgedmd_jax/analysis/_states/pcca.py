@@ -142,8 +142,8 @@ class States(eqx.Module):
         return evaluate(self._model, x, to_host(self._coefficients))
 
     def __repr__(self) -> str:
-        unit, is_open = self._model.unit, self.resolved is not None
-        bounds = (np.diag(self.resolved), self.shortest_lifetimes) if is_open else (True, 0.0)
+        unit, known = self._model.unit, self.resolved
+        bounds = (True, 0.0) if known is None else (np.diag(known), self.shortest_lifetimes)
         lifetimes = unless_open(-1 / np.diag(self.rates), *bounds, unit)
         rows = zip(range(self.n_states), np.asarray(self.populations), lifetimes, strict=True)
         title = f"{self.n_states} states, crispness {self.crispness:.2f}"
@@ -301,7 +301,7 @@ def _diagnostics(states: States, gap: float, owned: Float[np.ndarray, "n"]) -> I
     if not owned.all():
         yield (
             f"Only {np.count_nonzero(owned)} of the {n} states are the likeliest at any sample, so "
-            "the rest are not metastable. Lower `n_states`."
+            "the rest are not metastable. Pass that number as `n_states`."
         )
     elif n * states.crispness - 1 < least * (n - 1) or np.diag(states.rates).max() >= 0:
         yield (

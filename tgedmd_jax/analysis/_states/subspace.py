@@ -10,7 +10,7 @@ from ..._tensor.arrays import threads_for
 
 def splits_pair(model: Model, n: int) -> bool:
     """Whether the slowest `n` eigenvalues hold one half of a conjugate pair."""
-    last, *following = np.asarray(model.eigenvalues).imag[n - 1 : n + 1]
+    last, *following = np.imag(np.asarray(model.eigenvalues))[n - 1 : n + 1]
     return bool(last > 0 and following and following[0] < 0)
 
 

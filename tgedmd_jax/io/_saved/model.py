@@ -77,7 +77,7 @@ def save(path: str | os.PathLike[str], model: Model | Estimate) -> None:
     version = 2 if any(type(part) is Network for part in parts) else 1
     if model.lag is not None:
         description |= {"lag": int(model.lag), "unit": model.unit}
-    layers = [layer for part in parts if type(part) is Network for layer in part.layers]
+    layers = [layer for part in parts if isinstance(part, Network) for layer in part.layers]
     if model.lag is not None or any(type(part) in (SoftBins, Steps) for part in (*parts, *layers)):
         version = 3
     if model.unresolved:
