@@ -175,7 +175,12 @@ def _leading(network: Network, count: int) -> Network:
 
 
 def _few_coordinates(found: Gradients) -> Bool[np.ndarray, "d"]:
-    """Those that the network reads: the few that hold what the sums lack, or else all."""
+    """Those that the network reads: the few that hold what the sums lack, or else all.
+
+    To leave out a coordinate that it needs costs far more than to read a few that it does not.
+    """
+    if found.shares.shape[1] <= 2 * FEW_COORDINATES:
+        return np.ones(found.shares.shape[1], bool)
     lacking = found.gains.sum(axis=1) > LEAST_SHARE
     parts = (found.shares + found.gains)[lacking]
     chosen = np.zeros(parts.shape[1], bool)
