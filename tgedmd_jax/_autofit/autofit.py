@@ -59,10 +59,9 @@ def autofit(
 ) -> Estimate:
     """Find the slowest timescales with no basis or solver to choose, and say how far to trust them.
 
-    Candidates for the slow eigenfunctions compete on held-out blocks of the samples: functions of
-    single coordinates, their sums, local functions of a few coordinates or directions, and a small
-    network. The winners become the descriptor of an ordinary `Model`. No fit can know of a state
-    that was never visited.
+    It learns a few slow variables, puts a tensor train of local functions on them, and keeps what
+    wins on held-out blocks of the samples. The variables are the descriptor of an ordinary `Model`.
+    No fit can know of a state that was never visited.
 
     Args:
         samples: where, and the SDE there. Keep them in the order of time.
@@ -74,7 +73,7 @@ def autofit(
             coordinate. By default `samples.periods`, which torsions and PLUMED's files fill in.
         reversible: as for `fit`.
         key: picks the held-out blocks and the random starts. The same key gives the same result.
-        batch_size, progress, mesh: as for `fit`. The search runs on one device, on at most 65,536
+        batch_size, progress, mesh: as for `fit`. The search runs on one device, on at most 131,072
             samples. The Galerkin step uses all samples and devices.
         checkpoint: a folder from which the same call goes on after it was killed.
 

@@ -16,11 +16,9 @@ from .fits import Fits, Proposal, Variables
 from .generator.rows import values_and_densities
 from .proposals.directions import effective_count
 from .proposals.sums import Sums
-from .settings import FEWEST_ON_BARRIER, FEWEST_VARIABLES, GUARDS, N_FOLDS
+from .settings import COMMON_ROWS, FEWEST_ON_BARRIER, FEWEST_VARIABLES, GUARDS, N_FOLDS
 from .splits import Splits
 from .trial import Trial
-
-_COMMON_ROWS = 2**14
 
 
 class Search:
@@ -109,7 +107,7 @@ class Search:
             else:
                 rates = -np.expm1(-self.lag_time * rates) / self.lag_time
             training.append([np.eye(count), np.diag(rates)])
-            common = splits.samples[:: -(-len(splits.samples) // _COMMON_ROWS)]
+            common = splits.samples[:: -(-len(splits.samples) // COMMON_ROWS)]
             values.append(
                 np.asarray(evaluate(model, common, functions)) * common.weights[:, None] ** 0.5
             )

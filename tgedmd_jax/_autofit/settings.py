@@ -15,6 +15,7 @@ N_BLOCKS = 32  # A rare state's visits fall in several folds, and blocks outlast
 N_SHORT_BLOCKS = 256  # For the generator, so that no fold loses a whole umbrella window.
 MOST_ROWS = 2**17  # More rows than this hardly change the functions that are chosen.
 MOST_NUMBERS = 2**25  # The rows of the search times their width, which bounds its memory.
+COMMON_ROWS = 2**14  # These tell to a percent which functions of two folds are the same.
 GUARDS = 2  # Further functions, so that one which is about to join the slowest is already there.
 
 # The functions
@@ -68,6 +69,9 @@ GROWING = math.log(1.25)  # One with clearly more than this left to grow is not 
 
 # Resolution
 LEVEL = 0.95
+UNDERSTATED = 1.25  # Functions that were fitted to the samples understate the scatter among them.
+MOST_BIAS = 0.1  # Up to this, what held-out samples do not confirm of log t may be missing in full.
+SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
 FEWEST_ON_BARRIER = 8  # With fewer, a fitted function steps between them as it likes.
 MOST_SMOOTHING = 6  # A rate that smoothing raises by a greater factor hangs on a gap.
 FEWEST_CROSSINGS = 8  # With fewer, the error of log t is far from normal, and understated.

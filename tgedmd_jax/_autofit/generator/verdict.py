@@ -14,14 +14,17 @@ from ..._samples.clock import read_clock
 from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples
 from ..proposals.steps import placed
-from ..settings import FEWEST_ON_BARRIER, MOST_SMOOTHING, WIDEST_INTERVAL
+from ..settings import (
+    FEWEST_ON_BARRIER,
+    MOST_BIAS,
+    MOST_SMOOTHING,
+    SHORTFALL,
+    UNDERSTATED,
+    WIDEST_INTERVAL,
+)
 from ..uncertainty import make_estimate, sampling_error
 from .gradients import gradients_of
 from .support import support_of
-
-_FITTED = 1.25  # Functions that were fitted to the samples understate the scatter among them.
-_BIAS = 0.1  # Up to this, what held-out samples do not confirm of log t may be missing in full.
-_SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
 
 
 def generator_estimate(
@@ -46,10 +49,10 @@ def generator_estimate(
     timescales = np.asarray(implied_times(model), float)[:n]
     sampling, n_blocks, messages = sampling_error(model, samples, n)
     doubt = np.array(notes["optimism"]) / 2
-    spread = np.hypot(_FITTED * sampling, doubt)
+    spread = np.hypot(UNDERSTATED * sampling, doubt)
     room = parts @ (support.headroom + np.log1p(found.gains.sum(axis=1))) if model.reversible else 0
     lower, upper = _shared_ends(
-        timescales, spread + doubt.clip(0, _BIAS), spread + room + _SHORTFALL
+        timescales, spread + doubt.clip(0, MOST_BIAS), spread + room + SHORTFALL
     )
     resolved = ~has_gap & (upper <= WIDEST_INTERVAL * lower) & (timescales > 0)
     # The number of samples on the barrier is a Poisson count, which may have fallen short.

@@ -25,12 +25,10 @@ from ..loop import Search, require_functions
 from ..proposals.polynomials import linear
 from ..proposals.sums import Sums, coarse_terms
 from ..proposals.train import train
-from ..settings import GUARDS, N_FOLDS, PENALTIES, UNCONFIRMED
+from ..settings import COMMON_ROWS, GUARDS, N_FOLDS, PENALTIES, UNCONFIRMED
 from ..splits import ALL, Splits, block_edges, deal_blocks
 from ..trial import Trial
 from .ladder import Ladder, settled_lag, training_lag
-
-_COMMON_ROWS = 2**14
 
 
 def lagged_search(
@@ -115,7 +113,7 @@ def _values(fitted: Model | Network, samples: Samples) -> Float[np.ndarray, "m k
 def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[jax.Array, "m k"]:
     """The slow functions at every frame, each frame's from the fit that did not see it."""
     fits, edges = list(map(trial.fitted, range(N_FOLDS))), block_edges(len(samples), len(folds))
-    common = samples[:: -(-len(samples) // _COMMON_ROWS)]
+    common = samples[:: -(-len(samples) // COMMON_ROWS)]
     shared = [_values(fit, common) for fit in fits]
     k = min(each.shape[1] for each in shared)
     rows = np.hstack([each[:, :k] for each in shared]).astype(float)
