@@ -107,7 +107,7 @@ def autofit(
         Devices.of(mesh),
         np.random.default_rng(seed),
     )
-    settings = f"autofit {n} {periods} {seed}" + f" {rows} {reversible}" * is_lagged
+    settings = f"autofit loop {n} {periods} {seed}" + f" {rows} {reversible}" * is_lagged
     with devices.together():
         if is_lagged:
             samples = without_noise(samples)

@@ -146,7 +146,7 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
             best = search.best([best, trial])
         grids[trial] = few
     if best in guides:
-        best = search.best([best, _train(search, best, search.crossing(sums))])
+        best = search.best([best, _train(search, best, search.crossing(sums))], 1)
     return best, grids.get(best) or active(best)
 
 
