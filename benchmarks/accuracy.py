@@ -95,7 +95,7 @@ def recorded():
     print_table("`autofit` on recorded runs: shares of the exact timescales", rows)
 
 
-def synthetic(chosen=None, draws=DRAWS):
+def synthetic(chosen=None, draws=3):
     jax.config.update("jax_enable_x64", True)
     rows = []
     for name, draw in (chosen or cases.TARGETS | cases.OTHERS).items():

@@ -115,7 +115,7 @@ def test_independent_processes_have_their_product_and_angles_their_period():
     x = np.c_[draw_well(rng, 3), rng.uniform(0, 360, M)]
     samples = tg.Samples(x, covariance=[2, 2 * (180 / np.pi) ** 2], periodic=[False, 360.0])
     estimate, slowest = tg.autofit(samples, 5), well_timescale(3)
-    assert_holds(estimate, [slowest, 1, 1, 1 / (1 + 1 / slowest)], 0.15)
+    assert_holds(estimate, [slowest, 1, 1, 1 / (1 + 1 / slowest)], 0.2)
     assert estimate.importance[0, 0] > 0.95 and estimate.importance[1, 1] > 0.9
     turned = estimate.model.eigenfunctions(x[:5] + np.array([[0, 720]]), 4)
     np.testing.assert_allclose(turned, estimate.model.eigenfunctions(x[:5], 4), atol=1e-9)

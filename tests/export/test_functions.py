@@ -50,7 +50,11 @@ def network(columns, periods):
             heights,
             random.normal(size=(2, 12, 3)),
         ),
-        Steps(*(random.normal(size=s) / 3 for s in ((size + 12, 2, 2), (3, 2, 5), (2, 5, 1)))),
+        Steps(
+            np.pad(random.normal(size=(size, 2, 2)) / 3, ((0, 12), (0, 0), (0, 0))),
+            random.normal(size=(3, 2, 5)),
+            random.normal(size=(2, 5, 1)) / 3,
+        ),
     )
     origins, scales = random.normal(size=len(columns)) / 4, random.uniform(1, 2, len(columns))
     return Network(columns, periods, origins, scales, layers, random.normal(size=(size + 14, 2)))

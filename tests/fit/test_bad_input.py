@@ -70,7 +70,7 @@ def wide_fit(solver):
         (lambda: wide_fit(tg.DenseSVD()), "`DenseSVD`.*memory"),
         (lambda: wide_fit(tg.GlobalSVD(ranks=[min(7**k, 10**5) for k in range(1, 13)])), "memory"),
         (lambda: tg.fit(tg.TensorBasis([plane()] * 2), SAMPLES, reversible=False), "drift"),
-        (lambda: fit().eigenfunctions(X, 1000), "`n` is 1000"),
+        (lambda: fit().eigenfunctions(X, 1000), "`n_eigen` is 1000"),
         (lambda: fit().features(X.T), "`x` has 600 coordinates"),
         (lambda: tg.Gaussians([0, 1], -1), "`widths`"),
     ],

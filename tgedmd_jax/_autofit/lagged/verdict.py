@@ -62,9 +62,9 @@ def lagged_estimate(
     shares = np.array([each.upper_share for each in counted])
     exposure = 2 * shares * (1 - shares) * sums.clock.duration
     still = np.where(growth.is_large, left[np.abs(left).argmax(axis=0), np.arange(n)], 0)
-    # A rotation makes two equal timescales, and what one of them shows holds for both.
-    are_equal = np.abs(np.log(timescales[:, None] / timescales)) < GROWING
-    still = np.where(still == 0, (are_equal * still.clip(max=0)).min(axis=1), still)
+    # Symmetrising shortens a process that rotates, so the order of its neighbours is not known.
+    are_near = np.abs(np.log(timescales[:, None] / timescales)) < np.log(2)
+    still = np.where(still == 0, (are_near * still.clip(max=0)).min(axis=1), still)
     facts = (
         timescales,
         held_out,
