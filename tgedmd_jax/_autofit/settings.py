@@ -73,6 +73,7 @@ UNDERSTATED = 1.25  # Functions that were fitted to the samples understate the s
 MOST_BIAS = 0.1  # Up to this, what held-out samples do not confirm of log t may be missing in full.
 SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
 FEWEST_ON_BARRIER = 8  # With fewer, a fitted function steps between them as it likes.
+FEWEST_IN_STATE = 16  # Fewer may be outliers, and an empty gap before them shows no high barrier.
 MOST_SMOOTHING = 6  # A rate that smoothing raises by a greater factor hangs on a gap.
 FEWEST_CROSSINGS = 8  # With fewer, the error of log t is far from normal, and understated.
 UNCONFIRMED = math.log(5)  # Held-out timescales that are shorter by this much confirm nothing.

@@ -1,6 +1,5 @@
 """Where the basis is evaluated, and the SDE there."""
 
-import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -279,7 +278,10 @@ def _evaluated(function: ConvertedFunction, x: np.ndarray, width: int) -> np.nda
 
 def _replace(samples: Samples, **fields: Any) -> Samples:
     """Skip the checks: the parts have passed them."""
-    new = copy.copy(samples)
+    # `copy.copy` would call Equinox's `__new__`, which holds on to every module until its
+    # `__init__` has run. That never happens to a copy.
+    new = object.__new__(type(samples))
+    new.__dict__.update(samples.__dict__)
     for name, value in fields.items():
         object.__setattr__(new, name, value)
     return new

@@ -13,7 +13,7 @@ from ..._samples.samples import Samples, without_drift
 from ..fits import Fits
 from ..found import Found, Space
 from ..loop import Search, require_functions
-from ..proposals.directions import directions, tempered
+from ..proposals.directions import directions, effective_count, tempered
 from ..proposals.grid import Active, active_variables, grid, grid_forms, slowest_on_grid
 from ..proposals.perceptron import perceptron
 from ..proposals.polynomials import linear, polynomials
@@ -24,6 +24,7 @@ from ..settings import (
     BOUNDING,
     COVERED,
     FEW_COORDINATES,
+    FEWEST_IN_STATE,
     FITTING,
     GRID_BINS,
     GRID_MARGIN,
@@ -165,7 +166,15 @@ def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
     Nothing smoother leads the search there, but a biased run has many samples of that state.
     """
     network = _network(hot, _sums(hot, rng), np.ones(hot.splits.samples.dim, bool), rng)[0]
-    network = _leading(network, min(hot.n, len(GRID_BINS)))
+    outputs = hot.splits.projected(network).samples
+    variances = np.asarray(outputs.weights[:, None] * outputs.x**2, float)
+    # A network can be flat on a few outliers. They are no state, so such outputs come last.
+    order = np.argsort(
+        [effective_count(each) < FEWEST_IN_STATE for each in variances.T], kind="stable"
+    )
+    network = with_readout(
+        network, np.asarray(network.readout)[:, order[: min(hot.n, len(GRID_BINS))]]
+    )
     periodic = (False,) * network.readout.shape[1]
     return Active("variables of tempered weights", network, periodic, np.zeros(hot.n))
 

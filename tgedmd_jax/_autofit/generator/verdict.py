@@ -15,6 +15,7 @@ from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples
 from ..proposals.steps import placed
 from ..settings import (
+    FEWEST_IN_STATE,
     FEWEST_ON_BARRIER,
     MOST_BIAS,
     MOST_SMOOTHING,
@@ -58,7 +59,8 @@ def generator_estimate(
     # The number of samples on the barrier is a Poisson count, which may have fallen short.
     counts = support.counts[owners].clip(FEWEST_ON_BARRIER / 2)
     highest = np.array(notes["bounds"]) * (1 + 2 / np.sqrt(counts) + 3 / counts)
-    bounds = np.where(resolved, lower, model.reversible / highest)
+    is_state = model.reversible & (support.members[owners] >= FEWEST_IN_STATE)
+    bounds = np.where(resolved, lower, is_state / highest)
     # A timescale is at least as long as any after it, and as the model has it.
     bounds = np.minimum(np.maximum.accumulate(bounds[::-1])[::-1], timescales).clip(0)
     lower = np.where(resolved, lower, bounds)
