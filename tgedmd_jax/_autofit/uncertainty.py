@@ -51,3 +51,10 @@ def sampling_error(model: Model, samples: Samples, n: int) -> tuple[np.ndarray, 
             return np.full(n, np.inf), 0, []
     spreads = np.log(np.asarray(intervals.upper, float) / np.asarray(intervals.timescales, float))
     return spreads, intervals.n_blocks, [str(each.message) for each in caught]
+
+
+def carried_up(
+    bounds: Float[np.ndarray, "n"], timescales: Float[np.ndarray, "n"]
+) -> Float[np.ndarray, "n"]:
+    """Each timescale gets the highest lower bound of those after it, but none above its value."""
+    return np.minimum(np.maximum.accumulate(bounds[::-1])[::-1], timescales).clip(0)

@@ -14,7 +14,7 @@ from ..fits import Fits
 from ..found import Found, Space
 from ..loop import Search, require_functions
 from ..proposals.directions import directions, effective_count, tempered
-from ..proposals.grid import Active, active_variables, grid, grid_forms, slowest_on_grid
+from ..proposals.grid import Active, active_variables, grid, slowest_on_grid
 from ..proposals.perceptron import perceptron
 from ..proposals.polynomials import linear, polynomials
 from ..proposals.steps import with_readout
@@ -53,7 +53,9 @@ def generator_search(
     if samples.dim > 2 and (hot := tempered(search.splits)):
         rare = _rare_states(Search(hot, n, show), rng)
         trial = _on_grid(search, rare)
-        gains = np.log(best.held_out[0].clip(1e-150) / _first(trial.held_out[0], n)[:, None])
+        # A rough step across a barrier is too fast on held-out samples, and too slow in training.
+        rates = np.sqrt(_first(trial.held_out[0], n) * _first(trial.training, n))
+        gains = np.log(best.held_out[0].clip(1e-150) / rates[:, None])
         # A process that is far slower counts even if a few samples make its rate uncertain.
         errors = -np.inf if gains.diagonal().max() > UNCONFIRMED / 2 else 1
         if search.best([best, trial], errors) is trial:
@@ -63,10 +65,10 @@ def generator_search(
     show("lower bounds")
     variables = search.splits.projected(few.network).samples
     smoothed, bounds = (
-        _first(forms.of(slowest_on_grid(forms, n)[:, 1:]).energy.diagonal(), n).tolist()
-        for forms in grid_forms(variables, few.periodic, GRID_BINS[few.size][0], FITTING, BOUNDING)[
-            1
-        ]
+        _first(
+            slowest_on_grid(variables, n, few, GRID_BINS[few.size][0], rule).rates[1:], n
+        ).tolist()
+        for rule in (FITTING, BOUNDING)
     )
     fits = best.fitted
     fits = dataclasses.replace(fits, proposal=polynomials) if fits.proposal is linear else fits
@@ -202,7 +204,7 @@ def _on_grid(search: Search, few: Active) -> Trial[Fits]:
     """The finest grid, unless samples are so few that a coarser one is clearly better."""
     variables, name = search.variables(lambda _: few.network), f"local functions of {few.name}"
     shapes = GRID_BINS[few.size]
-    proposals = (functools.partial(grid, periodic=few.periodic, bins=bins) for bins in shapes)
+    proposals = (functools.partial(grid, few=few, bins=bins) for bins in shapes)
     trials = (search.cross_validate(name, variables, proposal) for proposal in proposals)
     return search.climb((dataclasses.replace(trial, trusted=True) for trial in trials), 0.01)
 

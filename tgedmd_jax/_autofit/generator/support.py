@@ -23,14 +23,12 @@ class Support(NamedTuple):
     Attributes:
         rates: the Dirichlet form on the samples.
         counts: how many samples that rests on.
-        members: how many samples its variance rests on, with or without their weights.
         headroom: how much longer log t gets if the function is refitted across its barrier.
         shores: the rows on either side of the largest jump in its values.
     """
 
     rates: Float[np.ndarray, "n"]
     counts: Float[np.ndarray, "n"]
-    members: Float[np.ndarray, "n"]
     headroom: Float[np.ndarray, "n"]
     shores: Int[np.ndarray, "n 2"]
 
@@ -71,8 +69,7 @@ def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, 
         spent = jax.ops.segment_sum(parts[order], slices.clip(0, _SLICES - 1), _SLICES)
         spent = spent / spent.sum() + 0.5 / count  # A slice may just have missed a sample.
         shores = rows_used[order][jnp.argmax(jumps) + jnp.arange(2)]
-        members = jnp.maximum(_kish(weights * f**2), _kish(levels**2))
-        return parts.sum(), count, members, jnp.log(spent.mean() * (1 / spent).mean()), shores
+        return parts.sum(), count, jnp.log(spent.mean() * (1 / spent).mean()), shores
 
     return jax.lax.map(of_one, (values.T, densities.T))
 
@@ -81,5 +78,5 @@ def support_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r n
     """Of these combinations of the model's features."""
     weights = np.asarray(samples.weights / len(samples), working_dtype())
     *numbers, shores = _support(*values_and_densities(model, samples, functions), weights)
-    rates, counts, members, headroom = (np.nan_to_num(np.asarray(each, float)) for each in numbers)
-    return Support(rates.clip(1e-300), counts, members, headroom, np.asarray(shores))
+    rates, counts, headroom = (np.nan_to_num(np.asarray(each, float)) for each in numbers)
+    return Support(rates.clip(1e-300), counts, headroom, np.asarray(shores))

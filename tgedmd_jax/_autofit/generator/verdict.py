@@ -15,7 +15,6 @@ from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples
 from ..proposals.steps import placed
 from ..settings import (
-    FEWEST_IN_STATE,
     FEWEST_ON_BARRIER,
     MOST_BIAS,
     MOST_SMOOTHING,
@@ -23,7 +22,7 @@ from ..settings import (
     UNDERSTATED,
     WIDEST_INTERVAL,
 )
-from ..uncertainty import make_estimate, sampling_error
+from ..uncertainty import carried_up, make_estimate, sampling_error
 from .gradients import gradients_of
 from .support import support_of
 
@@ -59,11 +58,8 @@ def generator_estimate(
     # The number of samples on the barrier is a Poisson count, which may have fallen short.
     counts = support.counts[owners].clip(FEWEST_ON_BARRIER / 2)
     highest = np.array(notes["bounds"]) * (1 + 2 / np.sqrt(counts) + 3 / counts)
-    is_state = model.reversible & (support.members[owners] >= FEWEST_IN_STATE)
-    bounds = np.where(resolved, lower, is_state / highest)
-    # A timescale is at least as long as any after it, and as the model has it.
-    bounds = np.minimum(np.maximum.accumulate(bounds[::-1])[::-1], timescales).clip(0)
-    lower = np.where(resolved, lower, bounds)
+    bounds = np.where(resolved, lower, model.reversible / highest)
+    lower = np.where(resolved, lower, carried_up(bounds, timescales))
     importance = parts @ found.shares
     advice = [
         _advice(

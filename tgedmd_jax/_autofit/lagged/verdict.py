@@ -20,7 +20,7 @@ from ..._util.units import time_text
 from ..._validation.jackknife import beyond_error, standard_error
 from ...analysis._checks.lagged_sums import LaggedSums, slow_values
 from ..settings import FEWEST_CROSSINGS, GROWING, MOST_NUMBERS, UNCONFIRMED, WIDEST_INTERVAL
-from ..uncertainty import make_estimate, sampling_error
+from ..uncertainty import carried_up, make_estimate, sampling_error
 from .ladder import Growth
 
 
@@ -92,6 +92,7 @@ def lagged_estimate(
     )
     resolved = np.array([reason is None for reason in reasons])
     lower = np.where(resolved, lower, is_bounded / highest)
+    lower = np.where(resolved, lower, carried_up(lower, timescales))
     advice = [
         f"t{i} is not resolved{f', and at least {time_text(end, model.unit, 3)}' * bool(end)}: "
         f"{reason}"

@@ -18,8 +18,8 @@ from ..._solvers.base import Solver
 from ..._tensor.arrays import threads_for, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.train import split_into_cores
-from ..._validation.forms import Forms, slowest_functions
-from ..settings import FITTING, LEAST_SHARE, Smoothing
+from ..._validation.forms import slowest_functions
+from ..settings import FEWEST_IN_STATE, FITTING, LEAST_SHARE, Smoothing
 from ..smoothing import Axis, joint_histogram
 from .steps import axis_of, bin_edges, few_rows, placed
 from .train import Fixed
@@ -123,28 +123,39 @@ def _table(mode: Any, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(jax.vmap(mode), (nodes,), (jnp.ones_like(nodes),))
 
 
-def grid_forms(
-    variables: Samples, periodic: tuple[bool, ...], bins: tuple[int, ...], *rules: Smoothing
-) -> tuple[TensorBasis, list[Forms]]:
-    """The product basis on these variables, and its forms under each rule of smoothing."""
-    columns = zip(few_rows(variables).T, bins, periodic, strict=True)
+class Modes(NamedTuple):
+    """The constant and the slowest eigenfunctions of a smoothed measure, in a product basis."""
+
+    basis: TensorBasis
+    coefficients: Float[np.ndarray, "q k"]
+    rates: Float[np.ndarray, "k"]
+
+
+def slowest_on_grid(
+    variables: Samples, count: int, few: Active, bins: tuple[int, ...], rule: Smoothing
+) -> Modes:
+    """The `count` slowest of all products of local functions of these variables."""
+    rows = np.sort(few_rows(variables), axis=0)
+    if few.lines is None and len(rows) > 4 * FEWEST_IN_STATE:
+        # Smoothing takes the noise in a gap from its shores, where a network may be flat. A few
+        # outliers would then be a state that is never left, so they get no bins of their own.
+        rows = rows[FEWEST_IN_STATE:-FEWEST_IN_STATE]
+    columns = zip(rows.T, bins, few.periodic, strict=True)
     axes = [axis_of(y, n, 2 * np.pi * is_angle) for y, n, is_angle in columns]
     modes, histogram = list(map(_mode, axes)), joint_histogram(variables, axes)
     tables = [
         np.asarray(_table(mode, axis.nodes.astype(working_dtype())), float)
         for mode, axis in zip(modes, axes, strict=True)
     ]
-    return TensorBasis(modes), [histogram.forms(tables, rule) for rule in rules]
-
-
-def slowest_on_grid(forms: Forms, count: int) -> Float[np.ndarray, "q k"]:
+    forms = histogram.forms(tables, rule)
     with threads_for(len(forms.mass)):
-        return slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)
+        found = slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)
+    return Modes(TensorBasis(modes), found, forms.of(found).energy.diagonal())
 
 
 def grid(
-    variables: Samples, count: int, periodic: tuple[bool, ...], bins: tuple[int, ...]
+    variables: Samples, count: int, few: Active, bins: tuple[int, ...]
 ) -> tuple[TensorBasis, Solver]:
     """The constant and the `count` slowest eigenfunctions of the smoothed measure."""
-    basis, (forms,) = grid_forms(variables, periodic, bins, FITTING)
-    return basis, Fixed(split_into_cores(slowest_on_grid(forms, count), bins))
+    found = slowest_on_grid(variables, count, few, bins, FITTING)
+    return found.basis, Fixed(split_into_cores(found.coefficients, bins))
