@@ -72,7 +72,7 @@ def _markov_eigenfunctions(training, held_out, periodic, lag, n):
     from deeptime.decomposition import TICA
     from deeptime.markov.msm import MaximumLikelihoodMSM
 
-    logging.getLogger("deeptime").setLevel(logging.ERROR)
+    logging.disable(logging.WARNING)  # deeptime logs each cluster that it leaves out.
     if periodic:
         training, held_out = (
             [np.c_[np.cos(x), np.sin(x)] for x in runs] for runs in (training, held_out)

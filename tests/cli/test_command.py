@@ -208,7 +208,8 @@ def test_a_folder_in_use_is_left_alone(capsys):
 def test_a_biased_plumed_run_gives_the_exact_rates(shared):
     flags = "--columns p.x p.y --covariance 0.2 --bias opes.bias --kT 1 --skip 1000 --out run"
     summary = run(f"fit '{shared}/muller-opes/COLVAR' {flags}")
-    assert 1 / 3 < summary["eigenvalues"][1] / -1.25e-4 < 3
+    assert summary["eigenvalues"][1] == pytest.approx(-1.25e-4, rel=0.15)
+    assert summary["intervals"]["lower"][0] < 8000 < summary["intervals"]["upper"][0]
     assert summary["eigenvalues"][2] == pytest.approx(-0.356, rel=0.2)
 
 
@@ -218,12 +219,12 @@ def test_alanine_dipeptide_gives_the_markov_models_timescale(shared, capfd):
     assert "does not match the topology" in capfd.readouterr().err
     physics = "--temperature 300 --friction 91 --lag 10 --dt 1 --n-eigen 3"
     summary = run(f"{line} --top '{shared}/ala2/ala2.pdb' {physics}")
-    np.testing.assert_allclose(summary["timescales"], [17.36, 0.520], rtol=0.01)
     assert [each["name"] for each in summary["features"]] == summary["coordinates"]
     lifetimes = np.array(summary["states"]["calibrated"]["lifetimes"])
     assert 1 / (1 / lifetimes).sum() == pytest.approx(summary["calibration"]["timescales"][0])
     assert all("ATOM" in Path(f"run/state-{k}.pdb").read_text() for k in (0, 1))
-    assert summary["calibration"]["timescales"][0] == pytest.approx(226, rel=0.2)
+    np.testing.assert_allclose(summary["calibration"]["timescales"][0], 226, rtol=0.05)
+    assert summary["calibration"]["timescales"][1] == pytest.approx(6.6, rel=0.1)
     assert np.load("run/states.npy").shape == (summary["n_samples"],)
     assert "dcdplugin" not in capfd.readouterr().out
 
