@@ -1,4 +1,8 @@
-"""The generator of an SDE, learnt from samples in tensor-train format (tgEDMD)."""
+"""Slow timescales, metastable states and reaction coordinates from samples of a diffusion.
+
+The library estimates the generator of an SDE in tensor-train format (tgEDMD). Put your data in
+`Samples`, and pass them to `autofit`. To choose the basis yourself, use `TensorBasis` and `fit`.
+"""
 
 from . import analysis, export, io, molecules, plot, systems
 from ._autofit.autofit import autofit

@@ -1,1 +1,1 @@
-"""Which functions: modes, descriptors and their products."""
+"""Basis functions: modes, descriptors, and their products."""

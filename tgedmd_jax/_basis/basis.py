@@ -1,4 +1,4 @@
-"""The product basis, as the user states it."""
+"""`TensorBasis`, the product basis as the user defines it."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -23,17 +23,21 @@ def _coordinates(k: int, entry: Any) -> Coordinates:
 
 
 class TensorBasis(eqx.Module):
-    """All products of one function from each of p modes: the paper's Ψ (section 2.5).
+    """A basis of all the products of one function from each of p modes.
 
-    Ψ = ψ₁ ⊗ … ⊗ ψ_p has ∏ n_k functions and is never formed: `fit` picks a subspace of it, and
-    takes the modes' derivatives by automatic differentiation.
+    A mode ψ_k is a vector of n_k functions of one or a few coordinates, such as Gaussians on a
+    distance. The product Ψ = ψ₁ ⊗ … ⊗ ψ_p (the paper's section 2.5) has ∏ n_k functions and is
+    never formed: `fit` picks a subspace of it. The modes' derivatives come from automatic
+    differentiation.
 
     Args:
         modes: pure JAX callables that each return a vector: a family such as `Gaussians`, a
             lambda, or an `eqx.nn.MLP`.
-        coords: what each mode reads. An integer hands it a scalar, and a sequence a vector. Modes
-            may overlap. By default mode k reads coordinate k.
-        descriptor: a map ξ from one state to reduced variables, which the modes then read.
+        coords: the coordinates that each mode depends on. An integer passes the mode a scalar, and
+            a sequence passes it a vector. Modes may share coordinates. By default mode k gets
+            coordinate k.
+        descriptor: a JAX function ξ from one sample to reduced variables, such as collective
+            variables. The modes then depend on those variables, and `coords` indexes them.
 
     Attributes:
         modes: the p modes, as a tuple.
@@ -41,7 +45,7 @@ class TensorBasis(eqx.Module):
         descriptor: the map ξ, or None.
 
     Example:
-        Two modes on a coordinate each, and one of both: 5 · 7 · 2 functions.
+        Two modes of one coordinate each, and one mode of both, give 5 · 7 · 2 functions.
 
         >>> basis = tg.TensorBasis(
         ...     [

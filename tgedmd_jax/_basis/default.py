@@ -1,4 +1,4 @@
-"""A sound basis from the data's own range."""
+"""A default basis, built from the range of the data."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _LOOKED_AT = 200_000  # Evenly spaced rows that the ranges are taken from.
 
 
 def _size(dim: int, effective_size: float) -> int:
-    """Functions a mode: as many as the samples support, and few where there are many modes."""
+    """The number of functions in each mode: more for many samples, and fewer for many modes."""
     most = {1: 17, 2: 13, 3: 9}.get(dim, 7)
     return max(5, min(most, int((effective_size / 30) ** (1 / min(dim, 2)))))
 
@@ -25,7 +25,7 @@ def _size(dim: int, effective_size: float) -> int:
 def _mode(column: np.ndarray, period: float | None, size: int) -> Mode:
     if period is not None:
         return Fourier(size // 2, period)
-    # Bumps that reach lone outliers go flat on them, and so invent slow processes.
+    # A Gaussian that covers only a lone outlier would give a spurious slow process.
     tail = min(0.05, max(0.002, 10 / len(column)))
     low, high = np.quantile(column, [tail, 1 - tail])
     low, high = (low, high) if high > low else (column.min(), column.max())
@@ -41,18 +41,20 @@ def default_basis(
     periodic: bool | float | Sequence[bool | float] | None = None,
     size: int | None = None,
 ) -> TensorBasis:
-    """A basis from the range of the samples, with one mode for each coordinate.
+    """Build a basis from the range of the samples, with one mode for each coordinate.
 
-    An ordinary coordinate gets the constant and evenly spaced Gaussians across its range, tails
-    aside. A periodic one gets a Fourier series. Nothing checks that this resolves a barrier, so
-    timescales can come out far too short: `autofit` chooses a basis and checks it.
+    An ordinary coordinate gets the constant, and evenly spaced Gaussians across its range without
+    the extreme tails. A periodic coordinate gets a Fourier series. Nothing checks that this basis
+    is fine enough for a barrier, so timescales can come out far too short. `autofit` chooses a
+    basis and checks it.
 
     Args:
-        samples: only their states, weights and periods are read.
+        samples: the data. Only their coordinates, weights and periods are used.
         periodic: True for the period 2π, a period, or a list with one such entry or False for each
             coordinate. By default `samples.periods`.
-        size: functions for each coordinate, at least 3. A Fourier series has an odd number, and
-            rounds up. By default from 5 to 17: more with many samples and few coordinates.
+        size: the number of functions for each coordinate, at least 3. A Fourier series rounds it up
+            to an odd number. By default from 5 to 17, with more for many samples and few
+            coordinates.
 
     Returns:
         A basis for `fit` or `learn`.
@@ -66,7 +68,8 @@ def default_basis(
     require_samples(samples)
     if is_traced(samples):
         raise TypeError(
-            "`default_basis` looks at the data. Call it outside `jit`, `grad` and `vmap`."
+            "`default_basis` needs the values of the samples. Call it outside `jit`, `grad` and "
+            "`vmap`."
         )
     few = samples[:: -(-len(samples) // _LOOKED_AT)]
     weights = np.asarray(few.weights)
@@ -79,7 +82,7 @@ def default_basis(
 
 
 def with_learnable_modes(default: TensorBasis) -> TensorBasis:
-    """A default basis with bumps in place of Fourier series, which have nothing to learn."""
+    """Replace a default basis's Fourier series, which have no parameters, by periodic Gaussians."""
 
     def learnable(mode: Mode) -> Mode:
         if not (isinstance(mode, Fourier) and math.isclose(mode.period, 2 * math.pi, rel_tol=1e-5)):

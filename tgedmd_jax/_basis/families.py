@@ -18,7 +18,7 @@ _LOG_WIDTH_LIMIT = 40.0  # Within e^±40 a width and its square are normal numbe
 
 
 class Family(BuiltIn):
-    """A built-in mode: all its leaves are arrays, and it closes over nothing."""
+    """The base of the built-in modes. Their pytree leaves are arrays, and none has a closure."""
 
     @abc.abstractmethod
     def __call__(self, t: Float[ArrayLike, "..."]) -> Float[jax.Array, "n"]: ...
@@ -81,12 +81,12 @@ class Bumps(Family):
 
 
 class Gaussians(Bumps):
-    """exp(−(t − c)²/(2w²)) for each centre c and width w.
+    """A mode of Gaussians: exp(−(t − c)²/(2w²)) for each centre c and width w.
 
     Args:
-        centers: `(n,)`.
-        widths: one standard deviation for all, or `(n,)`.
-        constant: whether the constant 1 comes first.
+        centers: the n centres, of shape `(n,)`.
+        widths: one standard deviation for all, or one for each.
+        constant: whether to add the constant 1 as the first function.
 
     Attributes:
         centers: `(n,)`, trainable by `tg.learn`.
@@ -104,14 +104,16 @@ class Gaussians(Bumps):
 
 
 class PeriodicGaussians(Bumps):
-    """exp(−sin²((t − c)/2)/(2w²)) of an angle in radians, for each centre c and width w.
+    """A mode of periodic Gaussians, for an angle t in radians.
 
-    These are the functions of the paper's section 5.2, where s is w².
+    The functions are exp(−sin²((t − c)/2)/(2w²)) for each centre c and width w. They are those of
+    the paper's section 5.2, whose s is w².
 
     Args:
-        centers: `(n,)`, in radians.
-        widths: one for all, or `(n,)`. Near its centre a function is a Gaussian of width 2w.
-        constant: whether the constant 1 comes first.
+        centers: the n centres in radians, of shape `(n,)`.
+        widths: one w for all, or one for each. Near its centre, a function is a Gaussian with the
+            standard deviation 2w.
+        constant: whether to add the constant 1 as the first function.
 
     Attributes:
         centers: `(n,)`, trainable by `tg.learn`.
@@ -129,14 +131,14 @@ class PeriodicGaussians(Bumps):
 
 
 class SoftBins(Family):
-    """The smoothed indicator functions of the n + 1 intervals that n edges cut the line into.
+    """A mode of n + 1 smooth bins: the smoothed indicator functions of the intervals at n edges.
 
     The step at the edge c is (1 + tanh((t − c)/w))/2, and a bin is the difference of two steps. The
     bins sum to one and are flat beyond the outer edges, so their combinations can be constant on a
     metastable state. These are the local functions of `autofit`.
 
     Args:
-        edges: `(n,)`, in ascending order.
+        edges: the n edges between the bins, in ascending order.
         widths: the width w of the steps, one for all or `(n,)`. About half the distance between
             two edges suits smooth functions.
 
@@ -166,7 +168,10 @@ class SoftBins(Family):
 
 
 class Fourier(Family):
-    """1, then cos(kωt) and then sin(kωt) for k = 1, …, order, where ω = 2π/period.
+    """A Fourier series, as a mode for a periodic coordinate t.
+
+    The functions are 1, then cos(kωt), and then sin(kωt), for k = 1, …, `order` and ω =
+    2π/`period`.
 
     Args:
         order: the highest harmonic. The mode has 2·`order` + 1 functions.
@@ -192,9 +197,10 @@ class Fourier(Family):
 
 
 class Monomials(Family):
-    """1, t, …, t^degree.
+    """A mode of the powers 1, t, …, t^degree.
 
-    High powers are nearly dependent. `Legendre` has the same span, and is better conditioned.
+    High powers are nearly linearly dependent. `Legendre` spans the same functions, and is better
+    conditioned.
 
     Args:
         degree: the highest power.
@@ -215,7 +221,7 @@ class Monomials(Family):
 
 
 class Legendre(Family):
-    """The Legendre polynomials of degree 0 to `degree`, with `domain` mapped to [−1, 1].
+    """A mode of the Legendre polynomials up to `degree`, with `domain` mapped to [−1, 1].
 
     Args:
         degree: the highest degree.
@@ -249,14 +255,14 @@ class Legendre(Family):
 
 
 class BSplines(Family):
-    """The len(knots) + degree − 1 B-splines on these breakpoints, clamped at both ends.
+    """A mode of the len(knots) + degree − 1 B-splines on these knots, clamped at both ends.
 
-    They sum to one. Beyond the ends the outer polynomials go on, as in SciPy.
+    The splines sum to one. Beyond the end knots, the outer polynomials are continued, as in SciPy.
 
     Args:
-        knots: two or more, sorted. End knots may be given once or repeated; a repeated inner knot
-            lowers the smoothness there.
-        degree: of the polynomial pieces. The general estimator needs at least 2.
+        knots: two or more breakpoints, in ascending order. End knots may be given once or repeated.
+            A repeated inner knot lowers the smoothness there.
+        degree: the degree of the polynomial pieces. The general estimator needs at least 2.
 
     Example:
         >>> tg.BSplines([0, 1, 2], degree=2)(0.5).tolist()
@@ -294,16 +300,16 @@ class BSplines(Family):
 
 
 class RandomFourier(Family):
-    """√(2/n)·cos(ω·t + φ): n random features of a Gaussian kernel.
+    """A mode of n random Fourier features √(2/n)·cos(ω·t + φ) of a Gaussian kernel.
 
     The inner product of the features at t and t′ tends to exp(−|t − t′|²/(2·bandwidth²)).
 
     Args:
-        n_features: n.
+        n_features: the number n of features.
         bandwidth: the kernel's width: one number, or one for each of `dim` coordinates.
-        key: draws the frequencies ω and the phases φ.
-        dim: the length of the vector that the mode reads. With 1 it may read a scalar.
-        constant: whether the constant 1 comes first.
+        key: a JAX random key, from which the frequencies ω and the phases φ are drawn.
+        dim: the number of coordinates that the mode depends on. With 1 it also takes a scalar.
+        constant: whether to add the constant 1 as the first function.
 
     Attributes:
         frequencies: `(n, dim)`, trainable by `tg.learn`.

@@ -1,4 +1,4 @@
-"""The descriptor that `autofit` learns: layers that each append variables to those before."""
+"""The descriptor that `autofit` learns. Each layer appends its outputs to the variables so far."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from .._samples.closures import BuiltIn
-from .._tensor.arrays import Array, full_precision, namespace
+from .._tensor.arrays import Array, full_precision
 
 KERNEL_POWER = 16
 KERNEL_FLOOR = 1e-18  # Added to the sum of a group's kernels. Its square is normal in float32.
@@ -21,7 +21,7 @@ _OfCells = Callable[[Any, jax.Array], jax.Array]
 
 
 class Ridges(eqx.Module):
-    """tanh(z·weights) of the variables z so far."""
+    """A dense layer: tanh(z·weights), where z holds the inputs and all earlier outputs."""
 
     weights: Float[Array, "variables n"]
 
@@ -30,7 +30,7 @@ class Ridges(eqx.Module):
 
 
 class Steps(eqx.Module):
-    """For each of g groups, o sums of n smooth steps of one variable, or bumps of one angle.
+    """A layer of g groups. Each gives o sums of n smooth steps of a variable, or bumps of an angle.
 
     A group reads the pair (u, v) = z·weights[:, group]: a variable and zero, or an angle's cosine
     and sine. Its unit is tanh(units[0] + units[1]·u + units[2]·v).
@@ -49,7 +49,7 @@ class Steps(eqx.Module):
 
 
 class Products(eqx.Module):
-    """The products of n pairs of linear functions of the variables z so far."""
+    """A layer that gives the products of n pairs of linear functions of the variables z so far."""
 
     weights: Float[Array, "variables n 2"]
 
@@ -59,7 +59,7 @@ class Products(eqx.Module):
 
 
 def _kernels(y: Array, centers: Array, widths: Array, heights: Array) -> tuple[Any, list[Any]]:
-    """Before they are normalised, with their derivative in each of the k variables."""
+    """The kernels before normalisation, and their derivatives in each of the k variables."""
     scale = 1 / (2 * KERNEL_POWER * widths**2)
     offsets = [y[..., j, None] - centers[..., j] for j in range(y.shape[-1])]
     base = 1 / (1 + scale * sum(offset**2 for offset in offsets))
@@ -68,28 +68,15 @@ def _kernels(y: Array, centers: Array, widths: Array, heights: Array) -> tuple[A
     return kernels, [factor * offset for offset in offsets]
 
 
-def partition_of_unity(
-    y: Float[Array, "*b k"],
-    centers: Float[Array, "*b n k"],
-    widths: Float[Array, "*b n"],
-    heights: Float[Array, "*b n"],
-) -> tuple[Float[Array, "*b n"], Float[Array, "*b k n"]]:
-    """Normalised radial basis functions at y, and their gradients. Leading axes broadcast.
+class Cells(eqx.Module):
+    """A layer of g groups. Each gives o sums of n normalised kernels of y = z·weights[:, group].
 
     The kernel h·(1 + |y − c|²/(32w²))⁻¹⁶ is a Gaussian near its centre. Its tails do not underflow,
-    so the functions stay smooth away from the centres. They sum to one, so they can be exactly
-    flat on a metastable state.
-    """
-    kernels, slopes = _kernels(y, centers, widths, heights)
-    total = kernels.sum(axis=-1, keepdims=True) + KERNEL_FLOOR
-    values, slopes = kernels / total, namespace(total).stack(slopes, axis=-2) / total[..., None]
-    return values, slopes - values[..., None, :] * slopes.sum(axis=-1, keepdims=True)
+    so the functions stay smooth away from the centres. The normalised kernels sum to one, so their
+    sums can be exactly flat on a metastable state.
 
-
-class Cells(eqx.Module):
-    """For each of g groups, o sums of the `partition_of_unity` of y = z·weights[:, group].
-
-    A height is 1, or 0 for a unit that only fills up its group.
+    A height is 1, or 0 for a kernel that only pads its group. The class name is part of the format
+    of saved models.
     """
 
     weights: Float[Array, "variables g k"]
@@ -104,9 +91,10 @@ class Cells(eqx.Module):
 
 
 def _with_derivative(function: _OfCells, derivative: _OfCells) -> _OfCells:
-    """Differentiate in y through the groups' own small Jacobians.
+    """Give `function` a custom derivative in y, which uses each group's own small Jacobian.
 
-    Autodiff would take every cell along for every direction, of which there may be a hundred.
+    Automatic differentiation would carry every kernel along for every direction, of which there may
+    be a hundred.
     """
     wrapped = jax.custom_jvp(function)
 
@@ -130,7 +118,7 @@ def _zeros_if_symbolic(tangent: Any) -> Any:
 
 
 def _quotient(shape: Any, y: Float[jax.Array, "g k"]) -> tuple[jax.Array, jax.Array]:
-    """The sums and their gradients. Normalising the few sums costs less than the many cells."""
+    """The normalised sums and their gradients. Normalising each kernel would cost more."""
     *layout, coefficients = shape
     kernels, slopes = _kernels(y, *layout)
     columns = jnp.pad(coefficients, ((0, 0), (0, 0), (0, 1)), constant_values=1)
@@ -177,15 +165,18 @@ Layer = Ridges | Steps | Products | Cells
 
 
 class Network(BuiltIn):
-    """The variables that `autofit` learns, as the descriptor of its basis.
+    """The map from a sample to the slow variables that `autofit` has learned.
 
-    ξ(x) = z·readout, where z holds the `inputs` and then the outputs of each layer in turn. Call it
-    with one state. It is a pytree, so `learn` and `jax.grad` can change its arrays.
+    It is the descriptor of `estimate.model.basis`. Call it with one point x, to get ξ(x) =
+    z·readout, where z holds the `inputs` and then the outputs of each layer in turn. It is a
+    pytree, so `learn` and `jax.grad` can change its arrays.
 
     Attributes:
-        columns: the c coordinates of x that are read.
-        periods: of each of those, or 0 for none.
-        origins, scales: of those without a period.
+        columns: the indices of the c coordinates of x that the network uses.
+        periods: the period of each of those coordinates, or 0 if it has none.
+        origins, scales: the shift and the scale that standardise each non-periodic coordinate.
+        layers: the layers, each of which appends its outputs to z.
+        readout: the matrix that turns z into the variables.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=2000)
@@ -203,7 +194,7 @@ class Network(BuiltIn):
 
     @property
     def width(self) -> int:
-        """About how many numbers a sample takes while the network is differentiated."""
+        """Roughly how many numbers each sample occupies while the network is differentiated."""
         cells = [layer.centers for layer in self.layers if isinstance(layer, Cells)]
         steps = sum(layer.units.size for layer in self.layers if isinstance(layer, Steps))
         return (
@@ -211,7 +202,11 @@ class Network(BuiltIn):
         )
 
     def inputs(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "_"]:
-        """1; for each column (x − origin)/scale, or the cosine of its phase; then the sines."""
+        """The network's inputs at one point x.
+
+        They are 1; then for each column (x − origin)/scale, or the cosine of its phase if it is
+        periodic; and then the sines of the periodic columns.
+        """
         x, periodic = x[np.array(self.columns)], np.array(self.periods) > 0
         plain = (x - self.origins) / self.scales
         if not periodic.any():
@@ -222,7 +217,7 @@ class Network(BuiltIn):
 
     @full_precision
     def hidden(self, x: Float[jax.Array, "d"]) -> Float[jax.Array, "variables"]:
-        """z: the `inputs`, and then the outputs of each layer."""
+        """The vector z at one point x: the `inputs`, and then the outputs of each layer."""
         z = self.inputs(jnp.asarray(x))
         for layer in self.layers:
             z = jnp.concatenate([z, layer(z)])

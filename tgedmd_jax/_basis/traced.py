@@ -1,4 +1,4 @@
-"""A basis traced for one state dimension, and its modes evaluated on batches."""
+"""A basis that is checked and traced for a number of coordinates, and its values on batches."""
 
 import dataclasses
 from typing import NamedTuple
@@ -23,16 +23,17 @@ from .basis import Coordinates, TensorBasis
 
 
 class Points(NamedTuple):
-    """A batch as the modes see it: only the D variables that they read, in order of first use.
+    """A batch of samples in only the D variables that the modes read, in order of first use.
 
-    For pairs of frames, the increment Δf = f(later) − f(y) takes the place of the gradient. It is
-    one channel, and `covariance` is the (b, 1) factor with which ½·a·Δf² is the row's stiffness.
-    Plain EDMD is marked by a `drift`, which is then the increment of y times that factor.
+    For pairs of frames, the increment Δf = f(later) − f(y) takes the place of the gradient, as if
+    there were one variable. `covariance` is then the (b, 1) factor a for which ½·a·Δf² is the row's
+    part of the stiffness matrix. Plain EDMD is marked by a `drift`, which is the increment of y
+    times that factor.
     """
 
     y: Float[jax.Array, "b D"]
     weights: Float[jax.Array, "b"]
-    covariance: Float[jax.Array, "b D *D"]  # Only the diagonal, if that is all of it.
+    covariance: Float[jax.Array, "b D *D"]  # (b, D) if the covariance is diagonal.
     drift: Float[jax.Array, "b D"] | None
     later: Float[jax.Array, "b D"] | None = None
 
@@ -53,13 +54,17 @@ class TracedMode:
 
 @compiled()
 def mode_values(mode: TracedMode, y: Float[jax.Array, "b D"]) -> Float[jax.Array, "b n"]:
-    """ψ_k."""
+    """The values of the mode's functions ψ_k on a batch."""
     return jax.vmap(mode)(y[:, mode.columns])
 
 
 @compiled()
 def mode_jet(mode: TracedMode, points: Points) -> Float[jax.Array, "b rows n"]:
-    """ψ_k, its q first derivatives or its increment, and Lψ_k if the points have a drift."""
+    """The mode's "jet" on a batch, which stacks its values and derivatives.
+
+    The rows are ψ_k, then its q first derivatives or its increment over the lag, and then Lψ_k if
+    the points have a drift.
+    """
     if points.later is not None:
         psi = mode_values(mode, points.y)
         change = mode_values(mode, points.later) - psi
@@ -113,7 +118,10 @@ def _points(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TracedBasis:
-    """`used` lists the variables that the modes read, and `reads[k]` is `modes[k].columns`."""
+    """A `TensorBasis` whose callables are traced, so that it can be passed to compiled functions.
+
+    `used` lists the variables that the modes read, and `reads[k]` is `modes[k].columns`.
+    """
 
     modes: tuple[TracedMode, ...]
     descriptor: ConvertedFunction | None
@@ -123,12 +131,12 @@ class TracedBasis:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """(n_1, …, n_p)."""
+        """The number of functions in each mode, (n_1, …, n_p)."""
         return tuple(mode.function.shape[0] for mode in self.modes)
 
     @property
     def descriptor_width(self) -> int:
-        """About how many numbers a sample takes while the descriptor is differentiated."""
+        """Roughly how many numbers each sample occupies while the descriptor is differentiated."""
         return 0 if self.descriptor is None else descriptor_width(self.descriptor, self.dim)
 
     def first_modes(self, count: int) -> "TracedBasis":
@@ -143,7 +151,7 @@ class TracedBasis:
         return _variables(self.descriptor, self.used, x)
 
     def mode_values(self, x: Float[jax.Array, "b d"]) -> list[Float[jax.Array, "b _"]]:
-        """ψ_1, …, ψ_p."""
+        """The values of each mode, ψ_1, …, ψ_p, on a batch."""
         y = self.variables(x)
         return [mode_values(mode, y) for mode in self.modes]
 
@@ -171,7 +179,7 @@ def _coordinates(basis: TensorBasis, available: int) -> tuple[Coordinates, ...]:
 
 
 def trace_basis(basis: TensorBasis, dim: int) -> TracedBasis:
-    """Check every shape in `basis` against states of dimension `dim`."""
+    """Trace `basis` for samples of `dim` coordinates, and check all its shapes."""
     if not isinstance(basis, TensorBasis):
         raise TypeError(f"`basis` is a {type(basis).__name__}. Pass `tg.TensorBasis([mode, ...])`.")
     descriptor = None

@@ -1,1 +1,1 @@
-"""Batches, threads, devices, checkpoints and progress: nothing of SDEs."""
+"""Batches, threads, devices, checkpoints and progress bars. Nothing here knows about SDEs."""

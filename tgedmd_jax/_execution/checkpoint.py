@@ -1,4 +1,4 @@
-"""A folder of named records from which a killed job goes on."""
+"""Checkpoints: a folder of named records from which a killed job resumes."""
 
 import hashlib
 import importlib.metadata
@@ -20,7 +20,7 @@ _MEND = "Give `checkpoint` another folder, or delete this one to start afresh."
 
 
 class CheckpointError(ValueError):
-    """The folder cannot be resumed from. `cause` is the message without its mend."""
+    """The job cannot resume from the folder. `cause` is the message without its advice."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(f"{cause} {_MEND}")
@@ -28,9 +28,10 @@ class CheckpointError(ValueError):
 
 
 class Checkpoint:
-    """Each record is an .npz of plain arrays, replaced atomically by the first process.
+    """A folder of records. Each is an .npz of arrays, which the first process replaces atomically.
 
-    `settings` and the release must match the folder's exactly, and `probe` up to rounding.
+    To resume, `settings` and the library's version must match the folder's exactly, and the numbers
+    in `probe` must match up to rounding.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Checkpoint:
             raise CheckpointError(fault)
 
     def _claim(self, digest: np.ndarray, probe: np.ndarray) -> str | None:
-        """Make the folder this job's, or say why it is not."""
+        """Claim the folder for this job. Return the reason if that is not possible."""
         self.folder.mkdir(parents=True, exist_ok=True)
         try:
             found = self._read("job")
@@ -81,7 +82,7 @@ class Checkpoint:
             raise CheckpointError(f"The checkpoint file {path} is damaged.") from error
 
     def load(self, name: str) -> list[np.ndarray] | None:
-        """The record, if every process finds it."""
+        """The named record, or None unless every process finds it."""
         record = self._read(name)
         return record if self.devices.gather(record is not None).all() else None
 
@@ -96,7 +97,7 @@ class Checkpoint:
 
 
 def differ(first: np.ndarray, second: np.ndarray) -> bool:
-    """By more than the rounding of another machine, for numbers on a scale of 1."""
+    """Whether two arrays of order 1 differ by more than rounding on another machine explains."""
     slack = 256 * float(np.finfo(second.dtype).eps)
     return first.shape != second.shape or not np.allclose(first, second, slack, slack, True)
 

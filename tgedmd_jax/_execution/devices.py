@@ -38,9 +38,10 @@ def _shard_kernel(kernel: Kernel, mesh: Mesh) -> Kernel:
 
 @dataclasses.dataclass(frozen=True)
 class Devices:
-    """This process's part of the user's mesh. Processes meet in `gather` and `combine`.
+    """This process's devices in the user's mesh.
 
-    So they need not keep in step within a pass, and their numbers of samples may differ.
+    Processes communicate only in `gather` and `combine`. So they need not stay synchronised within
+    a pass, and their numbers of samples may differ.
     """
 
     mesh: Mesh | None = None
@@ -82,7 +83,7 @@ class Devices:
         return self.index == 0
 
     def replicate(self, tree: Any) -> Any:
-        """A leaf that is in place already costs next to nothing."""
+        """Copy each leaf to all devices, unless it is already there."""
         wanted = None if self.mesh is None else NamedSharding(self.mesh, _ALL)
 
         def place(leaf: Any) -> Any:
@@ -108,7 +109,7 @@ class Devices:
     def map(
         self, kernel: Kernel, shared: Any, batches: Iterable[Any], precompiled: bool = True
     ) -> Iterator[Any]:
-        """`run` on each batch of rows in turn, from no totals. The first may serve `precompile`."""
+        """Apply `run` to each batch in turn, with no totals. The first may `precompile` it."""
 
         def one(rows: Any) -> tuple[Any, Any]:
             return self.run(kernel, shared, None, rows)
@@ -142,7 +143,7 @@ class Devices:
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """For work without a `gather`: if it fails on one process, it fails on all."""
+        """Make an error on one process an error on all. The work inside must not call `gather`."""
         try:
             yield
         except (OSError, TypeError, ValueError) as error:

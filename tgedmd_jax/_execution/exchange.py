@@ -1,4 +1,4 @@
-"""Arrays between processes, bit for bit in any precision, through one device of each."""
+"""Exchange of arrays between processes, bit for bit in any precision, through one device each."""
 
 import functools
 import io
@@ -45,7 +45,7 @@ def all_gather(array: np.ndarray) -> np.ndarray:
 
 
 def _send(arrays: Sequence[np.ndarray], routes: Routes) -> list[np.ndarray] | None:
-    """What this process receives, if anything."""
+    """Send the arrays along `routes`. Return those that this process receives, or None."""
     index, buffer = jax.process_index(), io.BytesIO()
     for array in arrays if index in dict(routes) else ():
         np.save(buffer, array, allow_pickle=False)

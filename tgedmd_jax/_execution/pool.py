@@ -1,4 +1,4 @@
-"""The samples of all processes on each of them, for work that needs one host."""
+"""Pooling of all processes' samples on each process, for work that cannot be distributed."""
 
 from typing import Any
 
@@ -19,7 +19,11 @@ _POOLED_ROWS, _POOLED_NUMBERS = 2**18, 2**24
 
 
 def pool_samples(samples: Samples, devices: Devices, *, consecutive: bool = False) -> Samples:
-    """A bounded number: beyond it each process gives evenly spaced rows, or its first ones."""
+    """Gather the samples of all processes on each of them, up to a limit.
+
+    Beyond the limit, each process contributes evenly spaced rows, or with `consecutive` its first
+    rows.
+    """
     if not devices.distributed:
         return samples
     width = sum(column[0][0].size for column in sample_columns(samples) if column)

@@ -1,4 +1,4 @@
-"""One progress bar for a long job, shown only where a person is watching."""
+"""The progress bar of a long job."""
 
 import sys
 import time
@@ -13,7 +13,7 @@ def _is_watched() -> bool:
 
 
 class Progress:
-    """`wanted` is the user's `progress`: True, False, or None for terminals and notebooks only."""
+    """A progress bar. `wanted` is True, False, or None to show it in terminals and notebooks."""
 
     def __init__(self, wanted: bool | None = False) -> None:
         if wanted not in (None, True, False):

@@ -28,10 +28,10 @@ def _pullback(kernel: Kernel) -> Kernel:
 
 
 def differentiable_total(stream: Stream, job: Pass) -> Any:
-    """The sum of `job`, whose `shared` is a pair, with a gradient in the first of the two.
+    """The total of `job`, differentiable in the first entry of the pair `job.shared`.
 
-    From the host the gradient is a second pass. So it needs no memory that grows with the samples,
-    and works across processes, where `jit` around the whole would not.
+    For a `HostStream`, the gradient is a second pass over the samples. So its memory does not grow
+    with the samples, and it works across processes, which one `jit` around everything would not.
     """
     if not isinstance(stream, HostStream):
         return stream.reduce(job)[0]

@@ -30,7 +30,7 @@ from .progress import Progress
 Merge = Callable[[Any, Any], Any]
 
 CPU_CACHE_BYTES = 2**29
-SAVED = "saved"  # The `checkpoint_name` of results that are dearer to recompute than to store.
+SAVED = "saved"  # The `checkpoint_name` of results that cost more to recompute than to store.
 GROUP = 128  # Batches are summed in groups, so that rounding errors do not pile up over millions.
 _QUEUED = 4  # The host runs this many batches ahead of the device, which bounds memory and Ctrl-C.
 
@@ -44,17 +44,17 @@ def cache_bytes() -> int:
 class Pass:
     """One reduction over all samples.
 
-    `kernel(shared, batch, cache)` gives a batch's part of the total and a new batch cache:
-    per-sample results that the next pass gets back if they fit the budget. Otherwise it gets None,
-    and the kernel recomputes them.
+    `kernel(shared, batch, cache)` returns a batch's part of the total, and a new cache for the
+    batch. The cache holds per-sample results, and the next pass gets it back if it fits the memory
+    budget. Otherwise that pass gets None, and its kernel recomputes the results.
     """
 
     label: str
     kernel: Kernel
     shared: Any
-    width: int  # About how many numbers a sample takes in the kernel. Caches need it unchanged.
+    width: int  # Roughly the numbers per sample in the kernel. Passes that share caches must agree.
     merge: Merge = operator.add
-    start: Any = None  # The total of no samples, where that is not a part of all zeros.
+    start: Any = None  # The initial total, if it is not zero.
     dynamics: bool = False  # Whether batches carry their noise and drift, or their later frames.
     cache_width: int = 0  # The numbers a sample takes in the new cache, or 0 to keep none.
     saved_width: int = 0  # The numbers a sample takes in the kernel's results named `SAVED`.
@@ -75,7 +75,7 @@ def _merge_kernel(merge: Merge) -> Kernel:
 
 
 def merge_totals(devices: Devices, merge: Merge, total: Any, part: Any) -> Any:
-    """Merge on each device, where either side may be None."""
+    """Merge `part` into `total` on each device. Either may be None."""
     if total is None or part is None:
         return part if total is None else total
     if devices.is_host:  # This needs no compilation.
@@ -84,7 +84,7 @@ def merge_totals(devices: Devices, merge: Merge, total: Any, part: Any) -> Any:
 
 
 def weight_scale(samples: Samples, devices: Devices) -> tuple[float, int, float]:
-    """Over all processes: the factor that makes the weights sum to one, m, and the effective m."""
+    """Over all processes: the factor that normalises the weights, m, and the effective size."""
     pieces = weight_column(samples)
     sums = [len(samples)] * 2
     if pieces is not None:
@@ -119,7 +119,7 @@ class HostStream:
         return HostStream(samples, self.batch_size, self.devices, self.progress, self.checkpoint)
 
     def rows_per_batch(self, width: int) -> int:
-        """On all of this process's devices together."""
+        """The number of rows in a batch, on all of this process's devices together."""
         count = self.devices.count
         m = -(-len(self.samples) // count)
         wanted = -(-self.batch_size // count) if self.batch_size else default_batch_size(width, m)
@@ -128,12 +128,12 @@ class HostStream:
     def batches(self, columns: Columns, size: int, first: int = 0) -> Iterator[Any]:
         if len(self.samples) > 0:
             return host_batches(columns, size, self.scale, first)
-        # A process may hold none of a subset, and must still bring a total of the right shape.
+        # A process may hold no rows of a subset, and must still give a total of the right shape.
         blank = columns.mapped(lambda column: (np.ones((1, *column[0].shape[1:])),))
         return host_batches(blank, size, 0.0, first)
 
     def _device_batches(self, columns: Columns, size: int, first: int) -> Iterator[Any]:
-        """`batches`. Samples that are small beside a device stay there from pass to pass."""
+        """Like `batches`, but samples that need little device memory stay there between passes."""
         layout, batches = (size, *map(bool, columns)), self.batches(columns, size, first)
         entries = sum(piece.size for column in columns for piece in column or ())
         if self.devices.is_host or first or 8 * entries * working_dtype().itemsize > cache_bytes():
@@ -148,13 +148,13 @@ class HostStream:
             self._resident = {layout: placed}
 
     def reduce(self, job: Pass, caches: dict[int, Any] | None = None) -> tuple[Any, dict[int, Any]]:
-        """The total, and the batch caches for the next pass. `caches` is used up."""
+        """Run a pass. Return its total, and the caches for the next pass. `caches` is emptied."""
         checkpoint, devices, caches = self.checkpoint, self.devices, caches or {}
         if checkpoint and (record := checkpoint.load(job.label)):
             return tuple(record), {}
         size, m = self.rows_per_batch(job.width), len(self.samples)
-        # Partial totals belong to one process and one way of batching. A mesh gives them an axis,
-        # and the host may leave out their padding.
+        # A partial total is valid only for one process and one way of batching: a mesh adds an axis
+        # to it, and the host may leave out its padding. So the record's name says which.
         layout = "host" if devices.is_host else devices.count if devices.mesh else "device"
         partial = f"{job.label} part {size} on {layout}"
         partial_store = None if devices.distributed else checkpoint
@@ -207,7 +207,7 @@ class TracedStream:
         self._budget = cache_bytes()
 
     def _reserve(self, width: int) -> bool:
-        """Take this many numbers a sample from the budget, if it has them."""
+        """Reserve `width` numbers per sample from the cache budget. Return whether they fit."""
         size = width * working_dtype().itemsize * self.n_samples // self.devices.count
         fits = 0 < size <= self._budget
         self._budget -= size * fits

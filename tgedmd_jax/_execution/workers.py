@@ -1,4 +1,4 @@
-"""Several batches at once on a CPU, where XLA spreads one batch's small products over few cores."""
+"""Threads that run several batches at once on a CPU, where one batch cannot use many cores."""
 
 import collections
 import functools
@@ -32,7 +32,7 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 
 def map_in_workers(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map`, in order. On an accelerator it is just that, and never waits for a result."""
+    """Like `map`, in order, but in parallel threads. On an accelerator it is the plain `map`."""
     items, workers = iter(items), _worker_count()
     first = list(itertools.islice(items, 2))
     if workers == 1 or len(first) < 2:

@@ -1,4 +1,4 @@
-"""Signs that a result is probably wrong. A plausible wrong timescale is worse than none."""
+"""Checks that warn when the result of a fit is probably wrong."""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from .._samples.ito import Batch
 from .._tensor.arrays import Array, epsilon, full_precision, threads_for, to_host, working_dtype
 from .model import Model
 
-NEAR_ZERO = 0.05  # The stationary eigenvalue, as a share of the slowest rate.
+NEAR_ZERO = 0.05  # The largest acceptable stationary eigenvalue, relative to the slowest rate.
 NOISY = 0.05  # The share of a slow eigenfunction that may be rounding error.
 
 
@@ -25,7 +25,7 @@ def _variables(basis: TracedBasis, batch: Batch) -> jax.Array:
 
 
 def basis_diagnostics(basis: TensorBasis, problem: Problem) -> Iterator[str]:
-    """Modes that do not suit the data or the estimator."""
+    """Yield a warning for modes that do not suit the data or the estimator."""
     angular = [
         k
         for k, mode in enumerate(basis.modes)
@@ -57,7 +57,10 @@ def basis_diagnostics(basis: TensorBasis, problem: Problem) -> Iterator[str]:
 
 @full_precision
 def rounding_share(model: Model) -> Float[Array, ""]:
-    """How much of the slowest eigenfunctions is rounding error, which 1/s has magnified."""
+    """The largest share of rounding error in one of the slowest eigenfunctions.
+
+    Dividing by small singular values magnifies that error.
+    """
     last, vectors = to_host(model.train.cores[-1]), to_host(model.eigenvectors)[:, :4]
     with threads_for(len(vectors)):
         coefficients = (
@@ -67,7 +70,7 @@ def rounding_share(model: Model) -> Float[Array, ""]:
 
 
 def model_diagnostics(model: Model, effective_size: float) -> Iterator[str]:
-    """Spectra that no generator has, and subspaces that the samples cannot support."""
+    """Yield a warning for impossible eigenvalues, or a rank that the samples cannot support."""
     eigenvalues = np.asarray(model.eigenvalues)
     rates, rank = -np.real(eigenvalues), len(eigenvalues)
     rounding = 4 * epsilon() * np.abs(eigenvalues).max()
@@ -89,16 +92,16 @@ def model_diagnostics(model: Model, effective_size: float) -> Iterator[str]:
     elif rank > 1 and rates[1] <= rounding:
         yield (
             f"The second eigenvalue, {-rates[1]:.3g}, is zero within the precision "
-            f"({working_dtype()}), so t₁ means nothing. Check that the samples connect all states "
-            "and that the noise reaches every coordinate."
+            f"({working_dtype()}), so t₁ is not reliable. Check that the samples connect all "
+            "states and that the noise reaches every coordinate."
         )
     if rank == 1:
         yield "The subspace has rank 1, and so no timescales. Truncate less, or add functions."
     if 3 * rank > effective_size or 4 * rank > model.n_samples:
         yield (
             f"The rank, {rank}, is close to the effective sample size, {effective_size:.0f}, so "
-            "slow timescales may be invented. Truncate more or add samples, and check "
-            "`eigenvalues_on`."
+            "slow processes may be spurious. Lower the rank or add samples, and check the "
+            "timescales on other samples with `eigenvalues_on`."
         )
     if model.singular_values and rounding_share(model) > NOISY:
         yield (

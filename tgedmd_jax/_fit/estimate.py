@@ -19,29 +19,32 @@ _NAMED, _LEAST_SHARE = 3, 0.05
 
 
 class Estimate(Intervals):
-    """The slowest timescales, how far to trust each, and which coordinates carry it.
+    """The result of `autofit`: the slowest timescales, their intervals, and the fitted model.
 
-    It prints as a table, in a terminal and in a notebook.
+    It prints as a table, in a terminal and in a notebook. Every function that takes a `Model` takes
+    an `Estimate` too.
 
     Attributes:
-        model: an ordinary `Model`. Its first features are the slow eigenfunctions. The faster ones
-            after them are not validated. Every function that takes a model takes the estimate too.
-        timescales: t_1 to t_{n−1}, as in `model`. Where one is not resolved, read only `lower`.
-        lower, upper: the 95% interval of each, for sampling error and the choice of the basis
-            together. `upper` is infinite where the samples only bound a timescale from below.
-        resolved: whether the samples fix each timescale.
-        importance: each coordinate's share in the energy of each process. Rows sum to one.
-        names: of the coordinates.
-        advice: for each timescale that is not resolved, where samples are missing and what to
-            simulate next.
-        tried: each kind of `candidate` functions, its `held_out_timescales`, and whether it was
-            `kept`.
+        model: the fitted `Model`. Its first features are the slow eigenfunctions. The faster
+            features after them have not been validated.
+        timescales: t_1 to t_{n−1}, longest first. For one that is not resolved, the entry is a
+            placeholder: read `lower` instead.
+        lower, upper: the ends of each 95% interval, which covers sampling error and the choice of
+            the basis. `upper` is infinite if the samples give only a lower bound.
+        resolved: for each timescale, whether the samples determine it and do not only bound it.
+        importance: how much each process (row) involves each coordinate (column). Rows sum to one.
+            For the generator, these are the coordinates' shares in the Dirichlet form.
+        names: the names of the coordinates.
+        advice: for each timescale that is not resolved, a text that says why, and what to do.
+        tried: a dictionary for each basis that the search tried, with its name as `candidate`, its
+            `held_out_timescales`, and whether it was `kept`.
         crossings: for the time-lagged estimator, how often the runs pass between the two sides of
-            each process; else None.
-        lag_time: its lag in `unit`; else None.
-        unit: the name of the unit of time-lagged timescales; None for the generator's.
-        level: 0.95.
-        n_blocks: how many stretches of the samples were taken as independent.
+            each process; otherwise None.
+        lag_time: the lag of the time-lagged estimator in `unit`; otherwise None.
+        unit: the name of the unit of time-lagged timescales. It is None for the generator, whose
+            timescales are in the time unit of the noise.
+        level: the confidence level of the intervals, 0.95.
+        n_blocks: the number of blocks of samples that the intervals treat as independent.
 
     Example:
         No sample lies between these two wells:
@@ -69,11 +72,12 @@ class Estimate(Intervals):
         return self.model.lag
 
     def eigenfunctions(self, x: Any, n_eigen: int | None = None) -> Any:
-        """The slowest eigenfunctions at any points, the stationary one first.
+        """Evaluate the slowest eigenfunctions at any points. The stationary one comes first.
 
         Args:
-            x: one state, many as (m, d), a list of trajectories, or `Samples`.
-            n_eigen: how many, counting the stationary one. By default all that were estimated.
+            x: one point (d,), many points (m, d), a list of trajectories, or `Samples`.
+            n_eigen: the number of eigenfunctions, counting the stationary one. By default all that
+                were estimated.
 
         Returns:
             An array (m, n_eigen), as from `Model.eigenfunctions`.
@@ -130,7 +134,7 @@ class Estimate(Intervals):
 
 
 def leading_coordinates(shares: Float[np.ndarray, "d"], names: tuple[str, ...]) -> str:
-    """Such as "phi 81%, psi 19%"."""
+    """Name the coordinates with the largest shares, as in "phi 81%, psi 19%"."""
     order = np.argsort(-shares, kind="stable")[:_NAMED]
     shown = order[(shares[order] >= _LEAST_SHARE) | (order == order[0])]
     rest = ", others" * bool(shares[shown].sum() < 0.8)
@@ -146,14 +150,18 @@ def model_of(result: Model | Estimate) -> Model:
 
 
 def with_bounds(model: Model, lower: Any, upper: Any) -> Model:
-    """The model, which now knows that timescales with no upper end are not resolved."""
+    """A copy of the model that marks each timescale with an infinite `upper` as not resolved."""
     ends = enumerate(zip(np.asarray(lower).tolist(), np.asarray(upper), strict=True), 1)
     unresolved = tuple((i, low) for i, (low, high) in ends if not np.isfinite(high))
     return dataclasses.replace(model, unresolved=unresolved)
 
 
 def known_ends(result: Model | Estimate) -> tuple[np.ndarray, np.ndarray] | None:
-    """The intervals of an estimate. A model knows only the bounds of what is not resolved."""
+    """The lower and upper ends of the timescales' intervals, or None if none are known.
+
+    A `Model` knows only the lower bounds of unresolved timescales. For its other timescales, both
+    ends equal the timescale.
+    """
     if isinstance(result, Estimate):
         return np.asarray(result.lower), np.asarray(result.upper)
     if not result.unresolved:

@@ -38,7 +38,7 @@ def _digest(samples: Samples) -> np.ndarray:
 
 
 def _signature(rows: jax.Array) -> jax.Array:
-    """Each row's size on a logarithmic scale, and its direction: a change shows in any units."""
+    """Summarise each row by its log size and its direction, so that a change shows in any units."""
     rows = rows.reshape(len(rows), -1)
     size = jnp.abs(rows).sum(axis=1, keepdims=True) + 1e-30
     directions = np.sin(np.arange(1, 2 * rows.shape[1] + 1) ** 2.0).reshape(-1, 2)
@@ -60,9 +60,11 @@ def _spread(samples: Samples) -> Samples:
 def open_checkpoint(
     folder: str | os.PathLike[str], problem: Problem, settings: str, *, has_basis: bool = True
 ) -> Checkpoint:
-    """Arrays are compared by their bytes, and callables by what they do on a few samples.
+    """Open the checkpoint in `folder`, and refuse it if it belongs to another job.
 
-    A job that chooses its own basis has none to compare. That of `problem` only reads its SDE.
+    Arrays are compared by their bytes, and callables by their values on a few samples. Pass
+    `has_basis=False` for a job that chooses its own basis; the basis of `problem` then only serves
+    to evaluate the noise and the drift.
     """
     samples, devices, few = problem.samples, problem.stream.devices, _spread(problem.samples)
     dynamics, rows = shared_dynamics(few), np.zeros((1, 1))
@@ -91,7 +93,7 @@ def _mode_behaviour(basis: TracedBasis, batch: Batch) -> jax.Array:
 
 
 def require_one_job(problem: Problem, settings: str) -> None:
-    """Sums over processes that hold different bases would give plausible nonsense."""
+    """Raise if the processes differ in basis or settings, which would silently give wrong sums."""
     devices = problem.stream.devices
     if not devices.distributed:
         return

@@ -54,21 +54,27 @@ def fit(
     the unit of `samples.times`, or else in rows.
 
     Args:
-        basis: the modes whose products span the functions.
-        samples: states from the equilibrium, or weighted to it, with the SDE's noise there.
+        basis: a `TensorBasis`, whose functions are all the products of its modes.
+        samples: points from the equilibrium distribution, or weighted to represent it. They need
+            the SDE's noise, unless you pass `lag`.
         solver: picks the subspace. By default a global SVD whose last rank is cross-validated, or
-            `Sweeps` where the basis is too large for that. With `GlobalSVD(ranks=...)` the whole
-            call works under `jit`, `grad`, `jvp` and `vmap`.
-        lag: selects the time-lagged estimator, with pairs this many rows apart. Pairs follow
-            `samples.times` and never span two trajectories. The runs must be unbiased, but may
-            have weights from `reweight`.
-        reversible: True uses the Dirichlet form and ignores any drift. By default the general
-            estimator is used if the samples have a drift. With a `lag` the default is True, and
-            False gives plain EDMD, ⟨η, Δη⟩/τ over the first frames, with complex eigenvalues.
-        batch_size: samples at a time. It changes speed and memory, and not the result.
-        progress: show a bar. By default one appears after 2 s, in a terminal or a notebook.
-        mesh: devices to share the samples among. If it spans processes, each passes its own.
-        checkpoint: a folder from which the same call goes on after it was killed.
+            `Sweeps` if the basis is too large for that. With `GlobalSVD(ranks=...)` the whole call
+            works under `jit`, `grad`, `jvp` and `vmap`.
+        lag: selects the time-lagged estimator, with pairs of frames this many rows apart. Pairs
+            follow `samples.times` and never span two trajectories. The runs must be unbiased, but
+            may have weights from `reweight`.
+        reversible: True assumes detailed balance: it uses the Dirichlet form and ignores any drift.
+            By default the general estimator is used if the samples have a drift. With a `lag` the
+            default is True, and False gives plain EDMD, ⟨η, Δη⟩/τ over the first frames, with
+            complex eigenvalues.
+        batch_size: how many samples to process at a time. It changes speed and memory use, but not
+            the result.
+        progress: whether to show a progress bar. By default one appears after 2 s, in a terminal or
+            a notebook.
+        mesh: a `jax.sharding.Mesh` of devices to share the samples among. If it spans several
+            processes, each process passes its own samples.
+        checkpoint: a folder in which to save progress. If the job is killed, the same call resumes
+            from it.
 
     Returns:
         The `Model`, with its eigenvalues, timescales and eigenfunctions.
@@ -77,7 +83,7 @@ def fit(
         ValueError: for bad input, or before any work that would not fit in the device's memory.
 
     Warns:
-        FitWarning: where the result is probably wrong.
+        FitWarning: if the result is probably wrong. The message says why.
 
     Example:
         >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
@@ -114,7 +120,7 @@ def fit(
 @full_precision
 @explain_linalg_errors
 def tgedmd(basis: Any, problem: Problem, solver: Solver) -> tuple[Model, tuple[str, ...]]:
-    """The paper's Algorithm 2, and the solver's diagnostics."""
+    """Run the paper's Algorithm 2. Return the model and the solver's warnings."""
     subspace = choose_subspace(solver, problem)
     moments = project(problem, subspace.cores)
     with threads_for(len(moments.mass)):
@@ -152,7 +158,7 @@ def _traced_fit(
     model, _ = tgedmd(None, Problem(basis, TracedStream(samples, batch_size, devices)), solver)
     if not model.singular_values:
         return model
-    # No warning can be raised here, so eigenvalues that rounding may have invented become NaN.
+    # No warning can be raised here, so eigenvalues that may be rounding error become NaN.
     spoilt = jnp.where(rounding_share(jax.lax.stop_gradient(model)) <= NOISY, 1.0, jnp.nan)
     return dataclasses.replace(
         model, eigenvalues=model.eigenvalues * spoilt, eigenvectors=model.eigenvectors * spoilt
@@ -166,7 +172,7 @@ def validate_inputs(
     lag: int | None = None,
     devices: Devices | None = None,
 ) -> tuple[TracedBasis, Samples]:
-    """The basis traced for the samples, and the samples with only what the estimator uses."""
+    """Check the arguments. Return the traced basis, and the samples as the estimator needs them."""
     require_samples(samples)
     require_flag(reversible)
     if lag is None and not samples.has_noise:
@@ -208,7 +214,7 @@ def validate_solver(solver: Solver | None, checkpoint: Any = None) -> Solver:
 
 
 def describe(solver: Solver) -> str:
-    """The solver and its settings, in a form that no library's printing can change."""
+    """The solver's name and settings as text that does not depend on any library's version."""
     settings = {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver)}
     given = ", ".join(f"{name}={value!r}" for name, value in settings.items() if value is not None)
     return f"{type(solver).__name__}({given})"

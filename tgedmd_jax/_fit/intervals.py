@@ -10,13 +10,17 @@ from .._util.units import in_unit, time_cell
 
 
 class Intervals(eqx.Module):
-    """Timescales with confidence intervals. They do not include the bias of the basis.
+    """Timescales with confidence intervals for their sampling error.
+
+    `tg.analysis.timescale_intervals` returns this. Its intervals do not include the systematic
+    error of the basis.
 
     Attributes:
         timescales, lower, upper: t_1 to t_{n−1}, and the ends of their intervals.
-        level: the probability with which an interval should cover.
-        n_blocks: how many stretches of the samples were taken as independent.
-        unit: the name of the unit of time-lagged timescales; None for the generator's.
+        level: the confidence level, such as 0.95.
+        n_blocks: the number of blocks of samples that were treated as independent.
+        unit: the name of the unit of time-lagged timescales. It is None for the generator, whose
+            timescales are in the time unit of the noise.
 
     Example:
         >>> samples = tg.Samples(np.random.default_rng(0).normal(size=5000), covariance=2.0)

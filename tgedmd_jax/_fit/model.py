@@ -29,26 +29,31 @@ from .._util.warning import emit_warnings
 
 
 class Model(eqx.Module):
-    """The generator on the span of the features η = Ψ·train. `fit` and `load` make models.
+    """A fitted generator, with its eigenvalues, timescales and eigenfunctions.
+
+    The generator is represented on r functions η = Ψ·train, the model's features. They are the
+    combinations of the basis functions Ψ that the solver kept. `fit` and `load` make models.
 
     Attributes:
         basis: the basis that was fitted.
-        train: the cores of η. The weighted mean of ηηᵀ over the samples is the identity.
+        train: the coefficients of η in the basis, as a `TensorTrain`. The weighted mean of ηηᵀ over
+            the samples is the identity.
         matrix: M̂ = ⟨η, Lη⟩, the paper's reduced generator. For the time-lagged estimator it is the
-            logarithm of the Koopman matrix, over the lag time τ.
-        eigenvalues: κ by descending real part; real if `reversible`, else complex. The Koopman
-            eigenvalues of the time-lagged estimator are exp(κτ).
+            logarithm of the Koopman matrix, divided by the lag time τ.
+        eigenvalues: κ, by descending real part; real if `reversible`, and otherwise complex. The
+            Koopman eigenvalues of the time-lagged estimator are exp(κτ).
         eigenvectors: column i holds the coefficients in η of eigenfunction i.
-        singular_values: those of each SVD over √m, the scale of `tol`, discarded ones too.
-        report: None, but for `Sweeps`: whether it `converged`, after how many `sweeps`, and its
-            `training_timescales` and `held_out_timescales`.
-        reversible: whether the estimator was symmetric: the Dirichlet form, or symmetrised pairs.
-        dim: the number of coordinates of a state.
+        singular_values: for each SVD, all its singular values, discarded ones included. They are
+            divided by √m, so that they compare with `tol`.
+        report: for `Sweeps`, whether it `converged`, after how many `sweeps`, and its
+            `training_timescales` and `held_out_timescales`. It is None for other solvers.
+        reversible: whether the estimator assumed detailed balance.
+        dim: the number of coordinates of a sample.
         n_samples: the number of samples that were fitted.
         lag: the lag of the time-lagged estimator, in rows; None for the generator's estimators.
-        unit: the name of the unit of a time-lagged model's timescales; else None.
-        unresolved: for a model of `autofit`, the number i and the lower bound of each t_i that the
-            samples do not resolve. Its eigenvalue is only a placeholder.
+        unit: the name of the unit of a time-lagged model's timescales; otherwise None.
+        unresolved: for a model from `autofit`, a pair (i, lower bound) for each t_i that the
+            samples do not resolve. The eigenvalue of such a process is only a placeholder.
 
     Example:
         >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
@@ -81,19 +86,19 @@ class Model(eqx.Module):
     def timescales(self) -> Float[jax.Array, "r-1"]:
         """The implied timescales −1/Re κ of all eigenvalues after the first, longest first.
 
-        Reading them gives a `FitWarning` if one is `unresolved`.
+        Reading this property gives a `FitWarning` if the model has `unresolved` timescales.
         """
         warn_of_unresolved(self, "The entry of `timescales` is only a placeholder.")
         return implied_times(self)
 
     def features(self, x: Any) -> Any:
-        """The functions η, which are orthonormal over the fitted samples, at any points.
+        """Evaluate the features η at any points. They are orthonormal over the fitted samples.
 
         Args:
-            x: one state, many as (m, d), a list of trajectories, or `Samples`.
+            x: one point (d,), many points (m, d), a list of trajectories, or `Samples`.
 
         Returns:
-            An array (m, r_p); (r_p,) for one state, and a list of arrays for a list.
+            An array (m, r) for r features; (r,) for one point, and a list of arrays for a list.
 
         Example:
             >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
@@ -106,17 +111,17 @@ class Model(eqx.Module):
 
     @also_spelled(n="n_eigen")
     def eigenfunctions(self, x: Any, n_eigen: int) -> Any:
-        """The slowest eigenfunctions at any points, the stationary one first.
+        """Evaluate the slowest eigenfunctions at any points. The stationary one comes first.
 
         Each has unit norm over the fitted samples and a fixed sign, and is differentiable in `x`.
 
         Args:
-            x: as for `features`.
-            n_eigen: how many, counting the stationary one.
+            x: one point (d,), many points (m, d), a list of trajectories, or `Samples`.
+            n_eigen: the number of eigenfunctions, counting the stationary one.
 
         Returns:
-            An array (m, n), complex for the general estimator; (n,) for one state, and a list of
-            arrays for a list.
+            An array (m, n_eigen), which is complex if the model is not reversible. One point gives
+            (n_eigen,), and a list gives a list of arrays.
 
         Example:
             They are the Hermite polynomials 1, x and (x² − 1)/√2, up to their signs:
@@ -131,18 +136,19 @@ class Model(eqx.Module):
 
     @also_spelled(n="n_eigen")
     def eigenvalues_on(self, samples: Samples, n_eigen: int) -> Inexact[jax.Array, "n"]:
-        """The Galerkin eigenvalues of the slowest eigenfunctions on other samples.
+        """Estimate the eigenvalues of the slowest eigenfunctions again, on other samples.
 
-        This is the held-out check: they agree with `eigenvalues[:n]` unless the model has learnt
-        its own samples' noise.
+        This is a check for overfitting. On held-out samples the result should agree with
+        `eigenvalues[:n_eigen]`. If it is much faster, the model has fitted its samples' noise.
 
         Args:
-            samples: others from the same equilibrium, with what the model's estimator needs: the
-                noise, the drift too, or trajectories to pair at the model's `lag`.
-            n_eigen: how many, counting the stationary one.
+            samples: other samples of the same equilibrium, with what the model's estimator needs.
+                That is the noise, the noise and the drift, or trajectories to pair at the model's
+                `lag`.
+            n_eigen: the number of eigenvalues, counting the stationary one.
 
         Returns:
-            The n eigenvalues, by descending real part.
+            The `n_eigen` eigenvalues, by descending real part.
 
         Example:
             >>> x = np.linspace(-7, 7, 501)  # Weighted to be the equilibrium of dX = −X dt + √2 dW.
@@ -185,13 +191,13 @@ class Model(eqx.Module):
 
 
 def implied_times(model: Model) -> Float[jax.Array, "r-1"]:
-    """`model.timescales`, for a caller that itself heeds what is not resolved."""
+    """`model.timescales` without its warning, for callers that handle unresolved ones."""
     with np.errstate(divide="ignore"):
         return jnp.asarray(-1 / to_host(model.eigenvalues)[..., 1:].real)
 
 
 def warn_of_unresolved(model: Model, consequence: str, time: float = np.inf) -> None:
-    """Warn of each process that is not resolved, unless it is sure to outlast `time` ten times."""
+    """Warn about each unresolved process, unless its lower bound is at least 10 times `time`."""
     emit_warnings(
         f"t{i} is not resolved: it is at least {bound:.3g}. {consequence}"
         for i, bound in model.unresolved
@@ -211,7 +217,7 @@ def slowest(model: Model, n: int) -> Inexact[Array, "r n"]:
 
 
 def as_real(coefficients: Inexact[Array, "r n"]) -> tuple[Float[Array, "r k"], np.ndarray]:
-    """Real columns, and the (k, n) matrix that turns them back into `coefficients`."""
+    """Split complex coefficients into real columns, and a (k, n) matrix that restores them."""
     identity = np.eye(coefficients.shape[1], dtype=coefficients.dtype)
     if not np.iscomplexobj(identity):
         return coefficients, identity
@@ -236,7 +242,7 @@ def require_model(model: Any) -> None:
 
 
 def problem_on(model: Model, samples: Samples) -> Problem:
-    """The model's basis and estimator on other samples."""
+    """The `Problem` that applies the model's basis and estimator to other samples."""
     require_samples_of(model, samples)
     if model.lag is not None:
         return problem_with(model, paired_samples(samples, model.lag, model.reversible))
@@ -249,7 +255,7 @@ def problem_on(model: Model, samples: Samples) -> Problem:
 
 
 def problem_with(model: Model, samples: Samples) -> Problem:
-    """The model's basis on these samples as they are, whatever estimator they select."""
+    """The `Problem` of the model's basis on these samples, with the estimator that they select."""
     basis = trace_basis(model.basis, model.dim)
     stream = TracedStream if is_traced(basis, samples, model.train) else HostStream
     return Problem(basis, stream(samples))

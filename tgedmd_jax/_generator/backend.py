@@ -1,7 +1,7 @@
-"""The one place that chooses between XLA and the machine code of `_tensor/native/`.
+"""The one place that chooses between XLA and the CPU kernels of `_tensor/native/`.
 
-XLA is the definition. The machine code stands in for two sums, on a CPU and for values that are not
-traced, if llvmlite loads and the kernel agrees with XLA on this machine.
+The XLA code is the reference. The CPU kernels replace two of its sums if the values are on a CPU
+and not traced, llvmlite loads, and a test product agrees with XLA on this machine.
 """
 
 import dataclasses
@@ -26,13 +26,13 @@ from .contraction import Cores, jets_of
 from .dirichlet import dirichlet_metric
 
 LARGEST_MODE = 16  # With more functions, what a tile of samples opens falls out of the cache.
-_loading = threading.Lock()  # Batches run side by side, and one check serves all.
+_loading = threading.Lock()  # Batches run in parallel threads, and share one check.
 _xla_moment = compiled()(packed_moment)
 
 
 @functools.cache
 def _load(dtype: np.dtype) -> Any:
-    """The machine code's package, or None. The check is one small product, quick to compile."""
+    """Import the CPU kernels and test them on one small product. Return None if either fails."""
     rows, scales = np.sin(np.arange(2 * 70 * 11, dtype=dtype) ** 2).reshape(2, 70, 11)
     squares = jax.jit(lambda r, s: jnp.einsum("bq,bi,bj->qij", s, r, r, precision="highest"))
     try:
@@ -65,11 +65,11 @@ def row_moment(
 
 
 def choose_dirichlet_pass(job: Pass, cores: Cores) -> Pass:
-    """The reversible Galerkin pass for batches on the host: XLA's `job`, or the same sums."""
+    """The pass for the reversible Galerkin sums: with the CPU kernel if possible, or else `job`."""
     *sde, padded = job.shared
     if max(sde[0].sizes) > LARGEST_MODE or not (native := _machine_code(working_dtype())):
         return job
-    # The sums keep the padding of XLA's, so that either can go on from the other's checkpoint.
+    # The sums are padded as XLA's are, so that either can resume from the other's checkpoint.
     size = padded[-1].shape[2]
     cores = [*cores[:-1], pad_to(cores[-1], (*cores[-1].shape[:2], size))]
     packed = [native.pack_core(np.asarray(core, working_dtype())) for core in cores]

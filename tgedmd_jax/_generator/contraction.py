@@ -1,4 +1,8 @@
-"""Functions given by cores on a basis: their values, gradients and generator on a batch."""
+"""The values, gradients and generator of the functions Ψ·U on a batch, for given cores U.
+
+A "jet" stacks a mode's values and derivatives (see `mode_jet`). A "channel" is one derivative of
+the partial product, which is carried from mode to mode.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -29,7 +33,7 @@ def _full_rows(like: Array, value: float, *shape: int) -> np.ndarray:
 
 
 def values(basis: TracedBasis, cores: Cores, y: Float[Array, "b D"]) -> Float[Array, "b r"]:
-    """Ψ·U over as many modes as there are cores."""
+    """The values of Ψ·U, over as many modes as there are cores."""
     value = _full_rows(y, 1, 1)
     for mode, core in zip(basis.modes, cores, strict=False):
         value = rows.times_core(core, value, mode_values(mode, y))
@@ -37,7 +41,7 @@ def values(basis: TracedBasis, cores: Cores, y: Float[Array, "b D"]) -> Float[Ar
 
 
 def value_width(basis: TracedBasis, cores: Cores) -> int:
-    """About how many numbers a sample takes in `values`."""
+    """Roughly how many numbers each sample occupies in `values`."""
     return basis.dim + 2 * max(r * n + s for r, n, s in (core.shape for core in cores))
 
 
@@ -97,7 +101,7 @@ def runs_forward(basis: TracedBasis, cores: Cores) -> bool:
 def gradients(
     basis: TracedBasis, cores: Cores, jets: Sequence[jax.Array]
 ) -> tuple[Float[Array, "b r"], Float[Array, "b D r"]]:
-    """Ψ·U and ∇Ψ·U."""
+    """The values Ψ·U and the gradients ∇Ψ·U, contracted from whichever end is cheaper."""
     if runs_forward(basis, cores):
         return _forward(cores, jets, basis.reads)
     return _backward(basis, cores, jets)
@@ -112,7 +116,11 @@ class _Fluxes(NamedTuple):
 
 
 def _flux_plan(basis: TracedBasis, diagonal: bool) -> list[_Fluxes]:
-    """A flux lives from the first mode that its coordinate is coupled to until its last reader."""
+    """Plan which fluxes Σ_i a_ji ∂_i each mode's `generator_step` receives and passes on.
+
+    The flux of coordinate j is carried from the first mode that is coupled to j, up to the last
+    mode that reads j.
+    """
     last = {j: k for k, read in enumerate(basis.reads) for j in read}
     plan, channel = [], {}
     for k, read in enumerate(basis.reads):
@@ -144,7 +152,7 @@ def _generator_step(
 def generators(
     basis: TracedBasis, cores: Cores, jets: Sequence[jax.Array], covariance: jax.Array
 ) -> tuple[Float[Array, "b r"], Float[Array, "b 1 r"]]:
-    """Ψ·U and LΨ·U."""
+    """The values Ψ·U and the generator's images LΨ·U."""
     state = np.hstack([_full_rows(jets[0], 1, 1, 1), _full_rows(jets[0], 0, 1, 1)])
     plan = _flux_plan(basis, diagonal=covariance.ndim == 2)
     for mode, core, jet, fluxes in zip(basis.modes, cores, jets, plan, strict=True):
@@ -160,7 +168,7 @@ def increment_step(
     change: Float[jax.Array, "b 1 r"],
     jet: Float[jax.Array, "b rows n"],
 ) -> tuple[Float[jax.Array, "b s"], Float[jax.Array, "b 1 s"]]:
-    """The values and the increments over the lag, one mode further."""
+    """Extend the values and their increments over the lag by one more mode."""
     first = blocks.value_step(core, value, jet[:, 0])
     second = blocks.value_step(core, value + change[:, 0], jet[:, 0] + jet[:, 1])
     return first, (second - first)[:, None]
@@ -196,7 +204,7 @@ def increments(
 def derivatives(
     basis: TracedBasis, cores: Cores, points: Points, jets: Sequence[jax.Array] | None = None
 ) -> tuple[Float[Array, "b r"], Float[Array, "b c r"]]:
-    """Values, and the generator as one channel if the points have a drift, else the gradient.
+    """The values, and either LΨ·U as one channel if the points have a drift, or the gradients.
 
     For pairs of frames, the increment takes the gradient's place.
     """

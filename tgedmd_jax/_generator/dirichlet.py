@@ -17,7 +17,7 @@ Covariance = Float[jax.Array, "b D ..."]
 
 
 def half_flux(covariance: Covariance, gradient: Float[Array, "b D r"]) -> Float[jax.Array, "b D r"]:
-    """½a∇f, whose product with ∇g is the form's density."""
+    """The flux ½a∇f. Its product with ∇g is one sample's term in the Dirichlet form."""
     return flux(covariance / 2, gradient)
 
 
@@ -36,7 +36,7 @@ def energy_matrices(
 
 
 def dirichlet_metric(points: Points) -> Float[Any, "b D ..."]:
-    """½·w·a, each sample's matrix in the form."""
+    """The matrix ½·w·a with which each sample enters the Dirichlet form."""
     scale = (points.weights / 2).reshape(-1, *(1,) * (points.covariance.ndim - 1))
     return scale * points.covariance
 

@@ -25,7 +25,7 @@ from .problem import Problem
 
 
 class Moments(NamedTuple):
-    """Weighted means over the samples, for functions η."""
+    """The Galerkin matrices of functions η, as weighted means over the samples."""
 
     mass: Inexact[Array, "r r"]  # ⟨η, η⟩, the paper's Ĉ
     stiffness: Inexact[Array, "r r"]  # ⟨η, Lη⟩, the paper's Â
@@ -43,7 +43,7 @@ class Moments(NamedTuple):
 def batch_moments(
     value: Float[jax.Array, "b r"], channels: Float[jax.Array, "b c r"], points: Points
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The paper's sums for M̂ and M̂ʳᵉᵛ. Symmetric matrices have only their upper triangle."""
+    """One batch's part of the `Moments`. Symmetric matrices have only their upper triangle."""
     weights = points.weights[:, None]
     if points.drift is None:
         stiffness = -dirichlet_form(points, channels)
@@ -67,7 +67,7 @@ def _tile(cores: Cores, channels: int) -> int:
 
 @compiled("reads")
 def _dirichlet_moments(cores: Cores, jets: list[jax.Array], points: Points, reads: Reads) -> Any:
-    """`batch_moments` of the gradients, which never leave a CPU's cache."""
+    """`batch_moments` for the Dirichlet form, in tiles whose gradients stay in a CPU's cache."""
     contract, tile = forward_contraction(reads, cores), _tile(cores, points.y.shape[1])
     return sum_over_tiles(
         lambda jets, points: batch_moments(*contract(jets), points), (jets, points), tile
@@ -83,7 +83,7 @@ def _kernel(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch, _: None) 
 
 
 def contraction_width(problem: Problem, cores: Cores) -> int:
-    """About how many numbers a sample takes in `derivatives`."""
+    """Roughly how many numbers each sample occupies in `derivatives`."""
     few = problem.lag_time is not None or (not problem.reversible and problem.diagonal)
     channels = 2 if few else min(len(problem.basis.used), 2 * cores[-1].shape[2]) + 1
     step = max((r + s) * (n + channels) for r, n, s in (core.shape for core in cores))
@@ -92,7 +92,7 @@ def contraction_width(problem: Problem, cores: Cores) -> int:
 
 
 def _pass(problem: Problem, cores: Cores, label: str) -> Pass:
-    """By the quickest route that the device and the basis allow."""
+    """The `Pass` that sums the moments, by the quickest route for this device and basis."""
     basis, on_host = problem.basis, isinstance(problem.stream, HostStream)
     padded = padded_cores(cores) if on_host else cores
     shared, width = (
@@ -103,7 +103,7 @@ def _pass(problem: Problem, cores: Cores, label: str) -> Pass:
     if not (on_host and on_cpu() and _is_tiled(basis, padded, sums_gradients)):
         saved = 0 if problem.reversible else 2 * cores[-1].shape[2]
         return Pass(label, _kernel, shared, width, dynamics=True, saved_width=saved)
-    # Only a tile at a time takes all of the width, so a batch of many tiles can be longer.
+    # Only one tile at a time needs the full width, so a batch of many tiles can be longer.
     many = default_batch_size(width) >= 4 * _tile(padded, len(basis.used))
     width = max(problem.points_width, width // (8 if many else 2))
     job = Pass(label, _kernel, shared, width, dynamics=True)
@@ -144,7 +144,7 @@ def spectrum(
     reversible: bool,
     lag_time: Any = None,
 ) -> tuple[Inexact[Array, "r"], Inexact[Array, "r r"]]:
-    """Eigenvalues, and coefficients of unit norm and fixed sign, for orthonormal functions."""
+    """The eigenvalues, and eigenvectors of unit norm and fixed sign, in an orthonormal basis."""
     xp = namespace(matrix)
     values, vectors = (symmetric_spectrum if reversible else general_spectrum)(matrix)
     values = generator_eigenvalues(values, lag_time)

@@ -1,4 +1,4 @@
-"""What a solver is given: a checked basis, and samples to stream it over."""
+"""`Problem`, the input of a solver: a traced basis, and a stream of samples."""
 
 import dataclasses
 from typing import Any, NoReturn
@@ -26,7 +26,11 @@ from .contraction import jets_of
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The samples select the estimator: by their pairs of frames, or else by having a drift."""
+    """A basis with the samples to fit it on.
+
+    The samples select the estimator: time-lagged if they carry pairs of frames, otherwise general
+    if they have a drift, and otherwise reversible.
+    """
 
     basis: TracedBasis
     stream: Stream
@@ -53,7 +57,7 @@ class Problem:
 
     @property
     def points_width(self) -> int:
-        """About how many numbers a sample takes on its way to `Points` and the modes' jets."""
+        """Roughly how many numbers each sample occupies while `Points` and jets are computed."""
         basis = self.basis
         if self.lag_time is not None:
             inner = 0 if basis.descriptor is None else basis.descriptor.width
@@ -63,7 +67,7 @@ class Problem:
         return noise_width(self.samples) + basis.descriptor_width + covariance + jets
 
     def host_stream(self, user: str) -> HostStream:
-        """The stream, for a `user` that must look at values to decide on shapes."""
+        """The stream, or an error under `jit`, where `user` has no values to choose ranks by."""
         if not isinstance(self.stream, HostStream):
             raise TypeError(
                 f"{user} chooses ranks from the data, which cannot be done under `jit`, `grad` or "
@@ -81,7 +85,7 @@ class Problem:
         return self if self.reversible else self.over(without_drift(self.samples))
 
     def reduce(self, job: Pass, caches: Any = None) -> tuple[Any, Any]:
-        """`stream.reduce`, with an error in place of a NaN where values can be looked at."""
+        """Run `stream.reduce`. Outside `jit`, raise an error if the total is not finite."""
         total, caches = self.stream.reduce(job, caches)
         if isinstance(self.stream, HostStream):
             self.require_finite(total)
@@ -92,7 +96,7 @@ class Problem:
             self._blame()
 
     def _blame(self) -> NoReturn:
-        """Find the first callable, and the first sample, that is not finite."""
+        """Raise an error that names the first callable and sample with a non-finite value."""
         names = ["`descriptor`", "The noise (`sigma`, `covariance` or ∇`descriptor`)", "`drift`"]
         names += [f"`modes[{k}]`, or its derivative," for k in range(len(self.basis.modes))]
         samples, shared = self.samples, (self.basis, shared_dynamics(self.samples))

@@ -52,15 +52,16 @@ def _generator_cores(basis: TracedBasis, dynamics: Dynamics, batches: Batch) -> 
 
 def _require_room(basis: TracedBasis, m: int, rank: int) -> None:
     entries = 2 * m * rank**2 * sum(basis.sizes)
-    require_memory(entries, f"The explicit cores for {m:,} samples", "Pass fewer `samples`.")
+    require_memory(entries, f"The explicit train for {m:,} samples", "Pass fewer `samples`.")
 
 
 def gradient_train(basis: TensorBasis, samples: Any) -> TensorTrain:
-    """∇Ψ at each sample, as a tensor train of rank d + 1: the paper's Corollary 3.5.
+    """Build ∇Ψ at each sample, as a tensor train of rank d + 1: the paper's Corollary 3.5.
 
     Args:
-        basis: the product basis Ψ. With a descriptor, the gradient is still in the full state.
-        samples: `Samples`, or the states alone.
+        basis: the product basis Ψ. Even if it has a descriptor, the gradient is taken in the d
+            original coordinates.
+        samples: `Samples`, or an array (m, d) of points.
 
     Returns:
         A train whose cores have a leading axis over samples. Its `full()` has shape
@@ -81,14 +82,14 @@ def gradient_train(basis: TensorBasis, samples: Any) -> TensorTrain:
 
 
 def generator_train(basis: TensorBasis, samples: Samples) -> TensorTrain:
-    """LΨ at each sample, as a tensor train of rank D + 2: the paper's Corollary 3.8.
+    """Build LΨ at each sample, as a tensor train of rank D + 2: the paper's Corollary 3.8.
 
-    D counts the variables that the modes read. Where the paper has g = h = ∇ψ σ, these cores have
-    g = ∇ψ a and h = ∇ψ: the same tensor, with no root of a.
+    D is the number of variables that the modes read. Where the paper has g = h = ∇ψ σ, these cores
+    have g = ∇ψ a and h = ∇ψ. That gives the same tensor, and needs no square root of a.
 
     Args:
         basis: the product basis Ψ.
-        samples: with a drift.
+        samples: `Samples` that have a drift.
 
     Returns:
         A train whose cores have a leading axis over samples. Its `full()` has shape

@@ -1,4 +1,4 @@
-"""Precision, and where a small matrix lives."""
+"""Helpers for the working precision, and for keeping small matrices on the host."""
 
 import collections
 import contextlib
@@ -33,7 +33,7 @@ def on_cpu() -> bool:
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether a JAX transformation is at work: on these values, or `jit` around the caller."""
+    """Whether any of these values is a JAX tracer, or the caller runs under `jit`."""
     leaves = [*jax.tree.leaves(trees), jax.device_put(np.float32(0))]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
@@ -50,15 +50,16 @@ def full_precision(function: F) -> F:
 
 
 def to_host(array: Array) -> Any:
-    """Hand NumPy an array whose size does not grow with the samples, unless it is traced.
+    """Convert a small array to NumPy, unless it is traced.
 
-    Its shape changes with every rank, and on a device each operation on each shape is compiled.
+    Use it for arrays whose size does not grow with the samples. Their shapes change with every
+    rank, and on a device each operation would be compiled again for each shape.
     """
     return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def to_host_if_cpu(array: Array) -> Any:
-    """The same for a batch's rows, which an accelerator keeps."""
+    """Like `to_host` on a CPU. It is for a batch's rows, which should stay on an accelerator."""
     return to_host(array) if on_cpu() else array
 
 
@@ -68,7 +69,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def threads_for(size: int) -> contextlib.AbstractContextManager[Any]:
-    """Run BLAS and LAPACK on one thread, for the time being, if their matrices are this small.
+    """A context that limits BLAS and LAPACK to one thread, if matrices of this `size` are small.
 
     More threads gain little there. They also spin between calls, on cores that batches need, and
     are tens of times slower on a machine that has other work.
@@ -97,9 +98,9 @@ def eigh(matrix: Array) -> tuple[Any, Any]:
 
 
 def run_ahead(results: Iterable[Any], count: int = 2) -> Iterator[Any]:
-    """The same results, each handed on only once `count` more are dispatched.
+    """Yield the same results, but each only after `count` more have been dispatched.
 
-    So a device has work queued while the host reads one.
+    The device then has work queued while the host reads a result.
     """
     queue = collections.deque()
     for result in results:

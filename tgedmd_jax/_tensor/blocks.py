@@ -23,7 +23,7 @@ _UNROLLED = 7  # On a CPU, a sum of this many terms beats a batch of tiny matrix
 
 
 def padded_rank(rank: int) -> int:
-    """Round up, by under 7% for large ranks, so that nearby ranks share compiled code."""
+    """Round a rank up, by under 7% if it is large, so that nearby ranks share compiled code."""
     step = max(8, 1 << max(0, rank.bit_length() - 5))
     return rank if rank == 1 else -(-rank // step) * step
 
@@ -51,7 +51,7 @@ def small_products(
 @small_products.defjvp
 @full_precision
 def _small_products_jvp(primals: Any, tangents: Any) -> Any:
-    """The derivative of the unrolled sum would be slow."""
+    """Differentiate as a matrix product, because the derivative of the unrolled sum is slow."""
     return small_products(*primals), jax.jvp(jnp.matmul, primals, tangents)[1]
 
 
@@ -103,7 +103,7 @@ def carrier(core: Float[jax.Array, "r n s"]) -> Callable[[jax.Array, jax.Array],
 def fan_out(
     core: Float[jax.Array, "r n s"], value: Float[jax.Array, "b r"], rows: Float[jax.Array, "b q n"]
 ) -> Float[jax.Array, "b q s"]:
-    """(value ⊗ row)·core for q rows at the price of one."""
+    """Compute (value ⊗ row)·core for q rows, with only one contraction of `value` and `core`."""
     return small_products(rows, jnp.tensordot(value, core, 1))
 
 
@@ -111,7 +111,7 @@ def fan_out(
 def value_step(
     core: Float[jax.Array, "r n s"], value: Float[jax.Array, "b r"], psi: Float[jax.Array, "b n"]
 ) -> Float[jax.Array, "b s"]:
-    """One core of Ψ."""
+    """Extend the values of the partial product by one core."""
     return fan_out(core, value, psi[:, None])[:, 0]
 
 
@@ -133,10 +133,11 @@ def _joint_jet(
 def gradient_step(
     cores: Sequence[Float[Array, "_ _ _"]], slots: tuple[int, ...]
 ) -> Callable[[jax.Array, jax.Array, Sequence[jax.Array]], tuple[jax.Array, jax.Array]]:
-    """A run of cores of ∇Ψ, as a map from `value`, `gradient` and their jets to the new two.
+    """Make the function that extends `value` and `gradient` by several neighbouring cores.
 
-    A jet is ψ, then its derivatives. `slots` are the channels of all the run's derivatives. A
-    channel exists only once a mode has read its coordinate, so slots from c on are new.
+    It takes those two and the modes' jets. A jet is ψ, then its derivatives. `slots` gives the
+    channel of each of these derivatives. A channel exists only once a mode has read its coordinate,
+    so slots from c on are new.
     """
     core = functools.reduce(_joint_core, map(jnp.asarray, cores))
     carry = carrier(core)
@@ -163,9 +164,10 @@ def adjoint_step(
     later: Float[jax.Array, "b out s"],
     jet: Float[jax.Array, "b rows n"],
 ) -> tuple[Float[jax.Array, "b out r"], Float[jax.Array, "b rows-1 out"]]:
-    """One core of ∇Ψ from the right: `later` one core longer, and this mode's derivatives.
+    """One step of ∇Ψ from the right. Return `later` extended by this core, and the mode's slopes.
 
-    Its channels are the outputs, so it beats `gradient_step` for few functions of many coordinates.
+    The channels are the output functions here. So this is faster than `gradient_step` for few
+    functions of many coordinates.
     """
     slopes = fan_out(core, value, jet[:, 1:]) @ later.transpose(0, 2, 1)
     return carrier(core.transpose(2, 1, 0))(later, jet[:, 0]), slopes
@@ -180,7 +182,7 @@ def generator_step(
     closing: Int[Array, "rows-2"],
     staying: Int[Array, "live"],
 ) -> Float[jax.Array, "b live+2 s"]:
-    """One core of LΨ. `jet` is ψ, its q derivatives, then Lψ.
+    """Extend the contraction of LΨ by one core. `jet` is ψ, its q derivatives, and then Lψ.
 
     `state` is the value, the generator, and then fluxes Σ_i a_ji ∂_i, which wait for a later mode
     to read coordinate j. `closing` says which flux meets each derivative of this mode, and

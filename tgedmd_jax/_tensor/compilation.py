@@ -1,4 +1,4 @@
-"""Compiling at full precision, and several stages at a time."""
+"""`jax.jit` at full precision, and parallel compilation of several functions ("stages")."""
 
 import functools
 import threading
@@ -17,7 +17,7 @@ _precompiling = threading.local()  # Its `pool` is set while stages are to be co
 
 
 def with_these_settings(function: Callable[..., R]) -> Callable[..., R]:
-    """For another thread, which would not see this one's precision and device."""
+    """Wrap `function` so that another thread runs it with this thread's precision and device."""
     x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
     def wrapped(*args: Any) -> R:
@@ -59,7 +59,7 @@ def _attempts(key: Any) -> list[None]:
 
 
 def precompile(function: Callable[..., Any], *args: Any) -> None:
-    """Compile all the stages that `function(*args)` calls side by side, the first time."""
+    """Compile in parallel all the stages that `function(*args)` calls, once for each signature."""
     leaves, structure = jax.tree.flatten(args)
     attempts = _attempts((function, structure, tuple(map(jax.typeof, leaves))))
     if attempts or jax.config.values["jax_disable_jit"]:

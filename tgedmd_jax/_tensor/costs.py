@@ -1,4 +1,4 @@
-"""Which way of passing a point through cores is quickest on a CPU. Times are in multiply-adds."""
+"""A cost model for contracting a sample with cores on a CPU. Times are in multiply-adds."""
 
 import functools
 import math
@@ -59,7 +59,7 @@ def _quickest_runs(shapes: tuple[Shape, ...], channels: tuple[int, ...]) -> list
 
 
 def runs_of_cores(shapes: tuple[Shape, ...], channels: tuple[int, ...]) -> list[slice]:
-    """Neighbouring cores to pass as one, where `channels[k]` channels enter core k.
+    """Group neighbouring cores to be contracted as one. `channels[k]` channels enter core k.
 
     Storing a transfer matrix takes longer than summing a few slices into it, so one matrix for two
     small modes beats two.

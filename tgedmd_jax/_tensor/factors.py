@@ -34,7 +34,7 @@ def stacked_factor(top: Float[Array, "n n"], bottom: Float[Array, "_ n"]) -> Flo
 
 
 def _on_device_if_large(svd: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """Spare an accelerator a compilation for each size, where the host is about as quick."""
+    """Run an SVD on the accelerator only if it is large. Small ones would compile for each size."""
     stage = compiled()(svd)
 
     @functools.wraps(svd)
@@ -54,7 +54,7 @@ def _on_device_if_large(svd: Callable[[Array], Any]) -> Callable[[Array], Any]:
 def svd_of_factor(factor: Float[Array, "k n"]) -> tuple[Float[Array, "_"], Float[Array, "n _"]]:
     """Descending singular values, and right singular vectors as columns."""
     xp, linalg = namespace(factor), lapack(factor)
-    # With its columns by falling size, and transposed, the small values keep many more digits.
+    # Sorting the columns by size, and transposing, keeps many more digits of the small values.
     order = xp.argsort(-xp.linalg.norm(factor, axis=0))
     graded = linalg.qr(factor[:, order], mode="r")[0][: factor.shape[1]]
     vectors, singular, _ = linalg.svd(graded.T, full_matrices=False)
@@ -63,7 +63,7 @@ def svd_of_factor(factor: Float[Array, "k n"]) -> tuple[Float[Array, "_"], Float
 
 @_on_device_if_large
 def svd_of_moment(moment: Float[Array, "n n"]) -> tuple[Float[Array, "n"], Float[Array, "n n"]]:
-    """The same from RᵀR, for less work. Values below `moment_resolution` are not reliable."""
+    """`svd_of_factor` from RᵀR, for less work. Values below `moment_resolution` are unreliable."""
     xp = namespace(moment)
     values, vectors = eigh(moment)
     return xp.sqrt(xp.maximum(values[::-1], 0)), vectors[:, ::-1]
@@ -75,7 +75,7 @@ def moment_resolution() -> float:
 
 
 def with_fixed_signs(vectors: Float[Array, "n r"]) -> Float[Array, "n r"]:
-    """Undo LAPACK's arbitrary choice of sign, by a fixed direction that no symmetry shares."""
+    """Fix LAPACK's arbitrary signs, by each vector's overlap with a fixed irregular direction."""
     xp = namespace(vectors)
     direction = np.sin(np.arange(1, len(vectors) + 1) ** 2.0).astype(vectors.dtype)
     return xp.where((vectors * direction[:, None]).sum(0, keepdims=True) < 0, -vectors, vectors)

@@ -1,4 +1,4 @@
-"""A few leading eigenvectors of a large symmetric pencil, for the cost of one factorisation."""
+"""Leading eigenvectors of a large symmetric generalised eigenproblem, with one factorisation."""
 
 import numpy as np
 import scipy.linalg

@@ -12,7 +12,7 @@ from .arrays import Array, eigh, epsilon, full_precision, lapack, namespace
 
 @jax.custom_jvp
 def _differentiable_once(tree: Any) -> Any:
-    """The identity. The rules below treat their own inputs as constants, so they cannot nest."""
+    """The identity, with no derivative. It makes second derivatives of the rules below fail."""
     return tree
 
 
@@ -37,7 +37,7 @@ def dominant_subspace(
     kept: Float[jax.Array, "n r"],
     discarded: Float[jax.Array, "n rest"],
 ) -> Float[jax.Array, "n r"]:
-    """Return `kept`, moving with `moment` as the span of its leading eigenvectors does.
+    """Return `kept`, with the derivative of the span of `moment`'s leading eigenvectors.
 
     A rotation within the span changes no result, so only the gaps between kept and discarded values
     enter. `singular` holds the square roots of the eigenvalues, which may come from a more
@@ -65,9 +65,10 @@ def _perturbation(values: jax.Array, vectors: jax.Array, change: jax.Array) -> A
 
 @full_precision
 def _refined_eigh(matrix: Array) -> tuple[Any, Any]:
-    """`eigh` errs by ε times the fastest rate, which in float32 can be 1% of the slowest.
+    """`eigh`, with accurate slow eigenvalues in float32.
 
-    The inverse of the shifted matrix resolves the slow end, and Rayleigh quotients the fast one.
+    Plain `eigh` errs by ε times the fastest rate, which in float32 can be 1% of the slowest. The
+    inverse of the shifted matrix resolves the slow end, and Rayleigh quotients the fast one.
     """
     xp, precision = namespace(matrix), np.finfo(matrix.dtype)
     if precision.bits == 64:
@@ -123,9 +124,10 @@ def _eig_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def sign_probe(y: Float[Any, "b D"]) -> Float[Any, "b"]:
-    """A positive function with no symmetry: an eigenfunction's overlap with it is made positive.
+    """A positive function with no symmetry, which fixes the signs of eigenfunctions.
 
-    That does not depend on the solver, the basis or the order of the samples.
+    Each eigenfunction's overlap with it is made positive. That rule does not depend on the solver,
+    the basis or the order of the samples.
     """
     xp = namespace(y)
     slopes = 1 / xp.sqrt(xp.arange(2, y.shape[1] + 2, dtype=y.dtype))
@@ -153,6 +155,6 @@ def general_spectrum(
 
 
 def slowest_first(values: Complex[Array, "n"]) -> Int[Array, "n"]:
-    """The order of `general_spectrum`."""
+    """The indices that sort eigenvalues as `general_spectrum` does."""
     xp = namespace(values)
     return xp.lexsort((-xp.imag(values), xp.abs(xp.imag(values)), -xp.real(values)))

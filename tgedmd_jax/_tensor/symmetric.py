@@ -28,7 +28,7 @@ def pair_products(rows: Float[Any, "b n"]) -> Float[Any, "b pairs"]:
 
 @functools.lru_cache(maxsize=16)
 def _pickers(n: int, dtype: np.dtype) -> list[Float[np.ndarray, "n pairs"]]:
-    """Picking columns by a product is exact, and unlike a gather has no kernel to compile."""
+    """Matrices that select columns. The product is exact, and needs no compiled gather."""
     return [np.eye(n, dtype=dtype)[:, picked] for picked in np.triu_indices(n)]
 
 

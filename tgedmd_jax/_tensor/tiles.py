@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 6  # In XLA's matrix kernels for a CPU.
 
 
 def power_of_two(number: int) -> int:
-    """The largest one that is not above `number`, or 1."""
+    """The largest power of two that is not above `number`, or 1."""
     return 1 << max(0, number.bit_length() - 1)
 
 
@@ -26,7 +26,10 @@ def materialise(array: jax.Array) -> jax.Array:
 
 
 def sum_over_tiles(function: Callable[..., Any], rows: tuple[Any, ...], size: int) -> Any:
-    """`function(*rows)`, about `size` rows at a time. It is a sum, to which zeros add nothing."""
+    """Evaluate `function(*rows)` about `size` rows at a time, and add the results.
+
+    `function` must be a sum over rows, to which rows of zeros add nothing.
+    """
     length = len(jax.tree.leaves(rows)[0])
     count = length // size
     if count < _FEWEST_TILES or not on_cpu():

@@ -1,7 +1,7 @@
-"""Making functions orthonormal from their mass matrix, and the floors below which mass is noise.
+"""Whitening, which makes functions orthonormal from their mass matrix, and its thresholds.
 
-A direction below its floor is a linear dependence. Which floor applies depends on how far the
-matrix can be trusted, and on what an error in a weak direction would do.
+A direction whose mass is below the threshold ("floor") counts as linearly dependent. Which floor
+applies depends on the accuracy of the matrix, and on the harm of an error in such a direction.
 """
 
 import numpy as np
@@ -9,24 +9,24 @@ from jaxtyping import Float, Inexact
 
 from .arrays import Array, epsilon, lapack, threads_for
 
-# Relative to the largest mass. All that `eigh` resolves, for sums that a shift keeps definite.
+# Relative to the largest mass: the limit of `eigh`, for matrices that a shift keeps definite.
 EIGH_FLOOR = 1e-13
 # Absolute, for functions of unit norm that are pooled from several sources and may repeat.
 DEPENDENT = 1e-3
 
 
 def rounding_floor() -> float:
-    """Relative. The rounding of sums in the working precision, for a Galerkin solution."""
+    """The relative floor for a Galerkin solution: the rounding of sums in the working precision."""
     return max(10 * epsilon(), 1e-11)
 
 
 def normalised_floor(count: int = 1) -> float:
-    """Absolute. The rounding in the mass matrix of `count` functions of unit norm."""
+    """The absolute floor for `count` functions of unit norm: the rounding in their mass matrix."""
     return 100 * epsilon() * count
 
 
 def regression_floor() -> float:
-    """Relative. It keeps half the digits, where other sums are divided by the mass."""
+    """The relative floor for dividing other sums by the mass matrix. It keeps half the digits."""
     return epsilon() ** 0.5
 
 
@@ -58,7 +58,7 @@ def whitening(
 
 
 def damped_whitening(mass: Float[np.ndarray, "q q"]) -> Float[np.ndarray, "q q"]:
-    """A first round for functions of unit norm. It drops nothing: weak directions stay short."""
+    """A rough whitening of functions of unit norm. Weak directions are damped, not dropped."""
     values, vectors = np.linalg.eigh(mass)
     return vectors / np.sqrt(values.clip(0) + normalised_floor())
 

@@ -1,1 +1,1 @@
-"""Checks, text and files: nothing of SDEs."""
+"""Helpers for argument checks, text and files. Nothing here knows about SDEs."""

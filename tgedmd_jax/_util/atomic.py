@@ -1,4 +1,4 @@
-"""Writing a file so that it is whole or untouched, whenever the job dies or the disk fills."""
+"""Atomic writes: a file is complete or unchanged, even if the job dies or the disk fills."""
 
 import contextlib
 import errno
@@ -37,6 +37,6 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Clear away what killed writers left."""
+    """Delete the temporary files that killed writers left in `folder`."""
     for leftover in folder.glob(_PARTIAL.format("[0-9a-f]" * 32)):
         leftover.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Turning what users pass into arrays, with errors that name the cause and the mend."""
+"""Checks of users' arguments, with errors that say what is wrong and how to fix it."""
 
 import functools
 import math
@@ -18,15 +18,18 @@ CHUNK_ENTRIES = 2**20
 
 
 class DegenerateError(ValueError):
-    """The basis is not finite on the samples, or spans too little. `learn` steps back from this."""
+    """The basis is not finite on the samples, or its functions are linearly dependent.
+
+    `learn` catches this error and returns to an earlier basis.
+    """
 
 
 class FactorisationError(DegenerateError):
-    """LAPACK gave up on a matrix."""
+    """LAPACK could not factorise a matrix."""
 
 
 def explain_linalg_errors(function: F) -> F:
-    """Give the cause and the mend in place of LAPACK's message, which names neither."""
+    """Replace LAPACK's error by one that gives the likely cause and how to fix it."""
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
@@ -43,7 +46,7 @@ def explain_linalg_errors(function: F) -> F:
 
 
 def real_array(name: str, value: Any) -> Array:
-    """A real array, without a copy or a change of type where none is needed."""
+    """Convert `value` to a real array, without a copy or a change of type if none is needed."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries. Drop those rows, or fill them in.")
@@ -79,7 +82,7 @@ def first_non_finite(array: Array) -> int | None:
 
 
 def finite_array(name: str, value: Any) -> Array:
-    """A small parameter in the working precision."""
+    """Convert a small parameter to a finite array in the working precision."""
     array = real_array(name, value)
     if first_non_finite(array.reshape(-1)) is not None:
         raise ValueError(f"`{name}` has a NaN or an infinity. Pass finite numbers.")
@@ -93,7 +96,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
         raise TypeError(f"`{name}` must be an integer, but got {value!r}. Pass a Python int.")
     number = int(value)
     if number < least or (most is not None and number > most):
-        bounds = f"at least {least}" if most is None else f"from {least} to {most}"
+        bounds = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"`{name}` is {number}, which is out of range. Pass a number {bounds}.")
     return number
 
@@ -107,7 +110,7 @@ def number_between(name: str, value: Any, low: float, high: float = math.inf) ->
 
 
 def seed_from_key(key: Any) -> list[int]:
-    """A seed for NumPy's generators."""
+    """Turn a JAX key into a seed for NumPy's random generators."""
     try:
         return np.asarray(jax.random.bits(key, (2,), np.uint32)).tolist()
     except (TypeError, ValueError):

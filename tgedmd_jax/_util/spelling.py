@@ -1,4 +1,4 @@
-"""Keywords that have a second spelling, which released programs use."""
+"""Second spellings of keyword arguments, which keep programs for earlier releases working."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def also_spelled(**spellings: str) -> Callable[[Function], Function]:
-    """Let a function take each of these keywords in place of the argument that it names."""
+    """Let a function accept other keywords: `also_spelled(n="n_eigen")` passes `n` as `n_eigen`."""
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)

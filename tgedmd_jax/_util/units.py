@@ -1,4 +1,4 @@
-"""Times in words, in the unit that makes them easiest to read."""
+"""Formatting of times, in the unit that makes them easiest to read."""
 
 import math
 
@@ -19,7 +19,7 @@ def readable_unit(time: float, unit: str | None) -> tuple[float, str | None]:
 
 
 def time_text(time: float, unit: str | None, digits: int = 4) -> str:
-    """Such as "9.79 ns" for 9,790 ps, or "12 rows"."""
+    """Format a time with its unit, such as "9.79 ns" for 9,790 ps, or "12 rows"."""
     factor, name = readable_unit(time, unit)
     number = f"{float(f'{factor * time:.{digits}g}'):g}"
     name = "row" if name == "rows" and number == "1" else name
@@ -27,7 +27,7 @@ def time_text(time: float, unit: str | None, digits: int = 4) -> str:
 
 
 def time_cell(time: float, unit: str | None) -> str:
-    """For a table. A unit that is not SI stands in the title, which `in_unit` gives."""
+    """Format a time for a table. A unit that is not SI goes in the title instead: see `in_unit`."""
     return time_text(time, unit) if unit in EXPONENTS and time else f"{time:.4g}"
 
 

@@ -8,7 +8,7 @@ from traceback import walk_stack
 
 
 class FitWarning(UserWarning):
-    """A result is probably wrong. The message says why, and what to change.
+    """The warning that a result is probably wrong. Its message says why, and what to change.
 
     To make it an error, call `warnings.simplefilter("error", tg.FitWarning)`.
 
@@ -25,7 +25,7 @@ class FitWarning(UserWarning):
 
 
 def emit_warnings(diagnostics: Iterable[str]) -> None:
-    """Warn at the line that called into this package."""
+    """Raise a `FitWarning` for each message, at the line that called into this package."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
     inside = takewhile(lambda name: name.startswith("tgedmd_jax."), modules)
     level = 1 + len(list(inside))

@@ -1,4 +1,4 @@
-"""The two checks of a kinetic model."""
+"""Plots of the two standard checks of a kinetic model."""
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from ._axes import Axes, axes, legend, log_axis, name_axes, require
 
 
 def implied_timescales(result: ImpliedTimescales, *, ax: "Axes | None" = None) -> Axes:
-    """The timescales over the lag, with their intervals. They should level off.
+    """Plot the implied timescales against the lag, with their intervals.
 
-    In the grey region a timescale is shorter than the lag, and means little. A dashed line marks
-    the model's own lag.
+    The curves should level off. In the grey region a timescale is shorter than the lag, and is not
+    reliable. A dashed line marks the model's own lag.
 
     Args:
-        result: of `tg.analysis.implied_timescales`.
+        result: the result of `tg.analysis.implied_timescales`.
         ax: where to draw. By default a new figure.
 
     Returns:
@@ -52,12 +52,13 @@ def implied_timescales(result: ImpliedTimescales, *, ax: "Axes | None" = None) -
 
 
 def chapman_kolmogorov(result: ChapmanKolmogorov, *, ax: "Axes | None" = None) -> Axes:
-    """The probability of staying in each state: predicted as a line, and observed as dots.
+    """Plot the Chapman–Kolmogorov test: the probability of staying in each state, against the lag.
 
-    The model passes if each line stays within the error bars of its dots.
+    Lines show the model's prediction, and dots what the trajectories did. The model passes if each
+    line stays within the error bars of its dots.
 
     Args:
-        result: of `tg.analysis.chapman_kolmogorov`.
+        result: the result of `tg.analysis.chapman_kolmogorov`.
         ax: where to draw. By default a new figure.
 
     Returns:

@@ -1,4 +1,4 @@
-"""Spectra, ranks and scores."""
+"""Plots of timescales, ranks, singular values and scores."""
 
 from typing import Any
 
@@ -26,16 +26,17 @@ def timescales(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """The slowest timescales on a logarithmic axis, with their intervals if they have any.
+    """Plot the slowest timescales on a logarithmic axis, with their intervals if they have any.
 
     A timescale with no upper end is not resolved. It is drawn as a hollow marker at its lower
     bound, with an arrow upwards.
 
     Args:
         result: an `Estimate`, `Intervals`, or a `Model`, which has no error bars.
-        n_eigen: eigenvalues, counting the stationary one. By default up to 10.
-        factor: multiplies the times, such as `Calibration.factor`.
-        unit: the name of their unit. By default that of a time-lagged result.
+        n_eigen: the number of eigenvalues, counting the stationary one, so one timescale fewer is
+            drawn. By default up to 10.
+        factor: a number by which to multiply the timescales, such as `Calibration.factor`.
+        unit: the name of the unit, for the axis label. By default that of a time-lagged result.
         label: an entry in the legend, to compare several results on the same axes.
         ax: where to draw. By default a new figure.
 
@@ -81,7 +82,7 @@ def timescales(
 
 
 def _draw_lower_bounds(ax: Axes, places: np.ndarray, lower: np.ndarray, colour: Any) -> None:
-    """An arrow from each bound to the top. A bound of zero lies below every logarithmic axis."""
+    """Draw an arrow from each lower bound to the top. That of a zero bound starts at the bottom."""
     label = None if _UNRESOLVED in ax.get_legend_handles_labels()[1] else _UNRESOLVED
     bounds = np.where(lower > 0, lower, np.nan)
     ax.plot(places, bounds, "o", color=colour, markerfacecolor="white", label=label, zorder=4)
@@ -97,10 +98,10 @@ def _draw_lower_bounds(ax: Axes, places: np.ndarray, lower: np.ndarray, colour: 
 
 
 def ranks(model: Model | Estimate, *, label: str | None = None, ax: "Axes | None" = None) -> Axes:
-    """The rank after each mode.
+    """Plot the rank of the model's tensor train after each mode.
 
     Args:
-        model: from any solver, or an `Estimate`.
+        model: a `Model` or an `Estimate`.
         label: an entry in the legend, to compare several models on the same axes.
         ax: where to draw. By default a new figure.
 
@@ -128,12 +129,12 @@ def ranks(model: Model | Estimate, *, label: str | None = None, ax: "Axes | None
 
 
 def singular_values(model: Model | Estimate, *, ax: "Axes | None" = None) -> Axes:
-    """The singular values of each SVD: solid where kept, and dotted where discarded.
+    """Plot the singular values of each SVD: solid where kept, and dotted where discarded.
 
     They are divided by √m, so the axis is on the scale of the solver's `tol`.
 
     Args:
-        model: fitted with `GlobalSVD` or `DenseSVD`.
+        model: a model that was fitted with `GlobalSVD` or `DenseSVD`.
         ax: where to draw. By default a new figure.
 
     Returns:
@@ -172,10 +173,10 @@ def singular_values(model: Model | Estimate, *, ax: "Axes | None" = None) -> Axe
 
 
 def scan(result: Scan, *, ax: "Axes | None" = None) -> Axes:
-    """Fitted and held-out timescales for each candidate, with the recommended one shaded.
+    """Plot the training and held-out timescales of each solver, and shade the recommended one.
 
     Args:
-        result: of `tg.analysis.scan`.
+        result: the result of `tg.analysis.scan`.
         ax: where to draw. By default a new figure.
 
     Returns:
@@ -211,10 +212,10 @@ def scan(result: Scan, *, ax: "Axes | None" = None) -> Axes:
 
 
 def learning_curve(result: Any, *, ax: "Axes | None" = None) -> Axes:
-    """The loss on training and held-out samples, with a line at the step that was kept.
+    """Plot the loss on training and held-out samples, with a line at the step that was kept.
 
     Args:
-        result: of `tg.learn`, or its `History`.
+        result: the result of `tg.learn`, or its `History`.
         ax: where to draw. By default a new figure.
 
     Returns:

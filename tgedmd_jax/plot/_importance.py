@@ -1,4 +1,4 @@
-"""Which coordinates carry each process."""
+"""The plot of how much each slow process involves each coordinate."""
 
 from collections.abc import Sequence
 
@@ -16,10 +16,10 @@ _LONGEST_NAME = 28
 def importance(
     estimate: Estimate, *, labels: Sequence[str] | None = None, ax: "Axes | None" = None
 ) -> Axes:
-    """Each coordinate's share in each slow process, as a shaded table of percentages.
+    """Plot each coordinate's share in each slow process, as a shaded table of percentages.
 
-    Up to 12 coordinates get a row each. Of more, the leading ones of each process do, and the last
-    row has the sum of all others.
+    Up to 12 coordinates get a row each. If there are more, only the leading ones of each process
+    get a row, and the last row has the sum of all others.
 
     Args:
         estimate: the result of `tg.autofit`.
@@ -64,7 +64,10 @@ def importance(
 
 
 def _leading_coordinates(shares: Float[np.ndarray, "d n"]) -> Int[np.ndarray, " rows"]:
-    """The processes choose in turn. Rows are grouped by the process that they matter to most."""
+    """The coordinates that get a row. The processes take turns to pick their leading ones.
+
+    The rows are grouped by the process in which they have the largest share.
+    """
     if len(shares) <= _MOST_ROWS:
         return np.arange(len(shares))
     places = (-shares).argsort(axis=0, kind="stable").argsort(axis=0)
@@ -75,6 +78,6 @@ def _leading_coordinates(shares: Float[np.ndarray, "d n"]) -> Int[np.ndarray, " 
 
 
 def _shorten(name: str) -> str:
-    """Cut the middle, since names often differ only at one end."""
+    """Shorten a long name by cutting its middle, since names often differ only at one end."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

@@ -1,4 +1,4 @@
-"""Functions and states over one or two coordinates."""
+"""Plots of eigenfunctions and metastable states over one or two coordinates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -29,17 +29,19 @@ def eigenfunction(
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """The real part of an eigenfunction, at up to 20,000 evenly spaced samples.
+    """Plot the real part of an eigenfunction, at up to 20,000 evenly spaced samples.
 
-    Over two coordinates it is the samples' colour, and over one their height.
+    Over two coordinates, the colour of each dot shows the value. Over one coordinate, its height
+    does.
 
     Args:
-        model: from any solver, or an `Estimate`.
+        model: a `Model` or an `Estimate`.
         samples: `Samples`, points or trajectories, with all the coordinates of the fit.
-        index: 0 is the stationary eigenfunction, and 1 the slowest process.
-        coords: one or two coordinates, by default the first two. If you gave the basis a
-            descriptor, they count its outputs; for a model from `autofit` they do not.
-        labels: their names. By default those of `samples`.
+        index: which eigenfunction. 0 is the stationary one, and 1 the slowest process.
+        coords: the indices of one or two coordinates, by default the first two. If you gave the
+            basis a descriptor, they index its outputs. For a model from `autofit` they index the
+            coordinates of the samples.
+        labels: the axis labels. By default the names in `samples`.
         ax: where to draw. By default a new figure.
 
     Returns:
@@ -83,12 +85,13 @@ def states(
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """Up to 20,000 evenly spaced samples, coloured by their state and pale where it is uncertain.
+    """Plot the metastable states, at up to 20,000 evenly spaced samples.
 
-    Over one coordinate it draws the memberships. The legend gives the populations.
+    Over two coordinates, each dot has the colour of its state, and is pale if its membership is
+    low. Over one coordinate, the memberships are drawn. The legend gives the populations.
 
     Args:
-        result: of `tg.pcca`.
+        result: the `States` from `tg.pcca`.
         samples, coords, labels: as for `tg.plot.eigenfunction`.
         ax: where to draw. By default a new figure.
 
@@ -131,18 +134,18 @@ def ramachandran(
     bins: int = 48,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """The weighted density of all samples assigned to one state, over two angles.
+    """Draw a Ramachandran plot of one state: the weighted density of its samples over two angles.
 
-    The angles are drawn in degrees, and read in radians unless the samples state another period.
-    The colours span three decades.
+    The angles are taken to be in radians, unless the samples state another period. They are drawn
+    in degrees. The colours span a factor of 1,000 in density.
 
     Args:
-        result: of `tg.pcca`.
+        result: the `States` from `tg.pcca`.
         samples: as for `tg.plot.eigenfunction`.
-        state: the state's number.
-        coords: the two angles, counted as for `tg.plot.eigenfunction`.
-        labels: their names. By default those of `samples`, or φ and ψ if they have none.
-        bins: along each axis.
+        state: the index of the state, from 0.
+        coords: the indices of the two angles, as for `tg.plot.eigenfunction`.
+        labels: the axis labels. By default the names in `samples`, or φ and ψ if there are none.
+        bins: the number of bins along each axis.
         ax: where to draw. By default a new figure.
 
     Returns:

@@ -20,7 +20,7 @@ _MOST_POINTS = 20_000
 
 
 class View(NamedTuple):
-    """The samples to draw. `coords` counts the outputs of `descriptor`, if there is one."""
+    """The samples to draw. `coords` indexes the outputs of `descriptor`, if there is one."""
 
     samples: Samples
     descriptor: ConvertedFunction | None
@@ -33,7 +33,7 @@ class View(NamedTuple):
         return values_on("descriptor", self.descriptor, piece)[:, self.coords]
 
     def subsample(self) -> tuple[Float[np.ndarray, "b d"], Float[np.ndarray, "b coords"]]:
-        """States and places of evenly spaced samples that have any weight."""
+        """Evenly spaced samples of non-zero weight, and their positions in the plot."""
         few = self.samples[:: -(-len(self.samples) // _MOST_POINTS)]
         kept = np.asarray(few.weights) > 0
         return np.asarray(few.x)[kept], self.places(few)[kept]
@@ -46,7 +46,7 @@ def choose_view(
     labels: Sequence[str] | None,
     unnamed: Sequence[str] | None = None,
 ) -> View:
-    """The axes get `labels`, or else the names of the samples, or else `unnamed`."""
+    """Choose the coordinates to draw. Labels are `labels`, the samples' names, or `unnamed`."""
     samples = samples if isinstance(samples, Samples) else Samples(samples, sigma=1.0)
     if samples.dim != model.dim:
         raise ValueError(

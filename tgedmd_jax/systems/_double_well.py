@@ -12,19 +12,19 @@ from ._grid import NEGLIGIBLE, Landscape
 
 
 class DoubleWell(AbstractGradientSystem):
-    """V = `barrier`·(s² − 1)², with wells at s = ±1.
+    """A double well with the potential V = `barrier`·(s² − 1)², whose minima are at s = ±1.
 
-    The motion is dX = −½σ²∇V dt + σ dW, so V is in units of kT and σ only sets the clock.
+    The motion is dX = −½σ²∇V dt + σ dW, so V is in units of kT and σ only sets the unit of time.
 
     Args:
-        barrier: the height at s = 0.
-        direction: `(d,)`. s is the component of x along it, and V gains 5|x⊥|² from the rest of
-            x. By default s is the only coordinate.
-        sigma: σ, the same in all directions.
+        barrier: the height of the barrier at s = 0, in kT.
+        direction: a vector `(d,)`. s is the component of x along it, and the perpendicular part x⊥
+            adds 5|x⊥|² to V. By default s is the only coordinate.
+        sigma: the noise σ, the same in all directions.
 
     Attributes:
         barrier, direction, sigma: as given, with `direction` scaled to length one.
-        dim: d.
+        dim: the number d of coordinates.
 
     Example:
         >>> system = tg.systems.DoubleWell(3.0, direction=[1, 0])
@@ -54,7 +54,7 @@ class DoubleWell(AbstractGradientSystem):
         return self.barrier * (y[0] ** 2 - 1) ** 2
 
     def _landscape(self) -> Landscape:
-        # A line is cheap, so its ceiling leaves room for many eigenfunctions.
+        # A grid in one dimension is cheap, so a high ceiling leaves room for many eigenfunctions.
         ceiling = self.barrier + 3 * NEGLIGIBLE
         reach = (1 + (ceiling / self.barrier) ** 0.5) ** 0.5
         return Landscape(self._energy, [(-reach, reach)], ceiling)

@@ -26,47 +26,47 @@ class AbstractGradientSystem(AbstractSystem):
 
     @abc.abstractmethod
     def _energy(self, y: Float[Array, " k"]) -> Float[Array, ""]:
-        """V in the k coordinates that are not harmonic."""
+        """The potential V in the k coordinates that are not harmonic."""
 
     @abc.abstractmethod
     def _landscape(self) -> Landscape:
-        """`_energy`, with the region that matters."""
+        """The potential `_energy`, with the region in which it has any probability."""
 
     def _align(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        """The reflection that puts the coordinates of the landscape first; its own inverse."""
+        """Reflect x so that the coordinates of the landscape come first. It is its own inverse."""
         return x
 
     def potential(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
-        """V in units of kT: a scalar at one state `(d,)`, or `(m,)` at many `(m, d)`."""
+        """The potential V in kT: a scalar at one point `(d,)`, or `(m,)` at many `(m, d)`."""
         return jnp.vectorize(self._potential, signature="(d)->()")(self._states(x))
 
     def drift(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch d"]:
-        """b = −½σ²∇V at one state `(d,)` or many `(m, d)`, in the shape of `x`."""
+        """The drift b = −½σ²∇V at one point `(d,)` or many `(m, d)`, in the shape of `x`."""
         gradient = jnp.vectorize(jax.grad(self._potential), signature="(d)->(d)")
         return -0.5 * self.sigma**2 * gradient(self._states(x))
 
     def sample(self, key: PRNGKeyArray, m: int) -> Float[Array, "m d"]:
-        """Independent points from the density exp(−V), by rejection.
+        """Draw independent points from the equilibrium density exp(−V), by rejection sampling.
 
         Args:
             key: a JAX random key.
             m: the number of points.
 
         Returns:
-            `(m, d)`, with no error from a time step.
+            An array `(m, d)`. Unlike a simulation, it has no error from a time step.
         """
         return _sample(self, key, whole_number("m", m, 1))
 
     def exact_eigenvalues(self, n: int) -> Float[np.ndarray, " n"]:
         """The generator's leading eigenvalues, by finite volumes of the Dirichlet form.
 
-        It warns where a barrier is so high that rounding hides the slowest.
+        You get a warning if a barrier is so high that the slowest is lost in rounding error.
 
         Args:
-            n: how many, counting the stationary 0; at most 100.
+            n: the number of eigenvalues, counting the stationary 0; at most 100.
 
         Returns:
-            `(n,)`, descending. The timescales are −1 over all but the first.
+            The eigenvalues κ, `(n,)`, in descending order. The timescales are −1/κ[1:].
         """
         landscape = self._landscape()
         spectra = [dirichlet_eigenvalues(landscape, whole_number("n", n, 1))]

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 # exp(−36) is the rounding error of float64, so higher energies carry no probability.
 NEGLIGIBLE = 36.0
-_CELLS = {1: 2048, 2: 192}
+_BINS = {1: 2048, 2: 192}
 _MAX_EIGENVALUES = 100
 
 
 class Landscape(NamedTuple):
-    """`bounds` is a box that holds every point up to `ceiling` above the lowest energy."""
+    """A potential, and a box `bounds` around all points up to `ceiling` above its minimum."""
 
     energy: Callable[[Float[Array, " k"]], Float[Array, ""]]
     bounds: Sequence[tuple[float, float]]
@@ -30,7 +30,7 @@ class Landscape(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """Energies at every half step: odd indices are centres of cells, and even ones their faces."""
+    """The potential at every half step: odd indices are centres of bins, and even ones faces."""
 
     energy: np.ndarray
     corner: np.ndarray
@@ -62,7 +62,7 @@ def dirichlet_eigenvalues(landscape: Landscape, n: int) -> Float[np.ndarray, " n
 
 
 def rejection_sample(landscape: Landscape, key: PRNGKeyArray, m: int) -> Float[Array, "m k"]:
-    """Independent points from exp(−V), proposed from an envelope that is constant on each cell."""
+    """Draw independent points from exp(−V), with an envelope that is constant on each bin."""
     grid, k = _tabulate(landscape), landscape.dim
     windows = np.lib.stride_tricks.sliding_window_view(grid.energy, (3,) * k)
     # Between the tabulated points V dips by about h²V″/32, far less than this margin.
@@ -74,10 +74,10 @@ def rejection_sample(landscape: Landscape, key: PRNGKeyArray, m: int) -> Float[A
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, points, done = state
         uniform = jax.random.uniform(jax.random.fold_in(key, attempt), (m, k + 2))
-        cell = jnp.searchsorted(cumulative, uniform[:, k], side="right")
-        position = jnp.stack(jnp.unravel_index(cell, floor.shape), axis=1) + uniform[:, :k]
+        chosen = jnp.searchsorted(cumulative, uniform[:, k], side="right")
+        position = jnp.stack(jnp.unravel_index(chosen, floor.shape), axis=1) + uniform[:, :k]
         proposal = corner + step * position
-        accept = uniform[:, k + 1] < jnp.exp(floors[cell] - jax.vmap(landscape.energy)(proposal))
+        accept = uniform[:, k + 1] < jnp.exp(floors[chosen] - jax.vmap(landscape.energy)(proposal))
         return attempt + 1, jnp.where(done[:, None], points, proposal), done | accept
 
     start = (jnp.uint32(0), jnp.zeros((m, k)), jnp.zeros(m, dtype=bool))
@@ -86,11 +86,11 @@ def rejection_sample(landscape: Landscape, key: PRNGKeyArray, m: int) -> Float[A
 
 def _tabulate(landscape: Landscape) -> _Grid:
     """The energies on the smallest box around the points that lie below the ceiling."""
-    cells = _CELLS[landscape.dim]
+    bins = _BINS[landscape.dim]
     evaluate = jax.jit(jax.vmap(landscape.energy))
 
     def on(bounds: Sequence[tuple[float, float]]) -> tuple[np.ndarray, np.ndarray]:
-        axes = [np.linspace(lower, upper, 2 * cells + 1) for lower, upper in bounds]
+        axes = [np.linspace(lower, upper, 2 * bins + 1) for lower, upper in bounds]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         # The table is a constant of the system, even while a sampler is being traced.
         with jax.core.eval_context():
@@ -100,7 +100,7 @@ def _tabulate(landscape: Landscape) -> _Grid:
     points, energy = on(landscape.bounds)
     inside = points[energy < energy.min() + landscape.ceiling]
     lower, upper = inside.min(axis=0), inside.max(axis=0)
-    return _Grid(on(list(zip(lower, upper, strict=True)))[1], lower, (upper - lower) / cells)
+    return _Grid(on(list(zip(lower, upper, strict=True)))[1], lower, (upper - lower) / bins)
 
 
 def _finite_volumes(grid: _Grid, ceiling: float, n: int) -> Float[np.ndarray, " n"]:
@@ -120,14 +120,14 @@ def _finite_volumes(grid: _Grid, ceiling: float, n: int) -> Float[np.ndarray, " 
         edges.append((left[passable], right[passable], log_conductance))
     left, right, log_conductance = map(np.concatenate, zip(*edges, strict=True))
 
-    # Scaling each cell by the root of its mass makes the eigenproblem symmetric.
+    # Scaling each bin by the root of its mass makes the eigenproblem symmetric.
     coupling = np.exp(log_conductance + (centre[left] + centre[right]) / 2)
     upper = scipy.sparse.csr_array((coupling, (left, right)), shape=(centre.size,) * 2)
     outflow = sum(
         np.bincount(side, np.exp(log_conductance + centre[side]), centre.size)
         for side in (left, right)
     )
-    # A cell that the ceiling cuts off would pass for a second stationary state.
+    # A bin that the ceiling cuts off would pass for a second stationary state.
     _, component = scipy.sparse.csgraph.connected_components(upper, directed=False)
     kept = np.flatnonzero(component == component[centre.argmin()])
     generator = (upper + upper.T - scipy.sparse.diags_array(outflow)).tocsr()[kept][:, kept]

@@ -29,10 +29,10 @@ class LemonSlice(AbstractGradientSystem):
     negative x¹ axis. The slowest timescales are 2.675, 0.982 and 0.770, whatever d is.
 
     Args:
-        dim: d, at least 2.
+        dim: the number d of coordinates, at least 2.
 
     Attributes:
-        dim: d.
+        dim: the number d of coordinates.
         sigma: √2.
 
     Example:
@@ -49,10 +49,13 @@ class LemonSlice(AbstractGradientSystem):
         self.sigma = 2**0.5
 
     def basis(self) -> TensorBasis:
-        """The paper's basis, which is too wide to follow the jump at the wall.
+        """The basis of Gaussians that the paper uses for this system.
+
+        The slowest eigenfunction jumps at the wall along the negative x¹ axis. These Gaussians are
+        too wide to follow the jump, so their timescales come out short.
 
         Returns:
-            7 Gaussians on each coordinate of the plane, and 5 on every other.
+            A basis with 7 Gaussians on each of the first two coordinates, and 5 on every other.
         """
         plane = Gaussians(jnp.linspace(-1.2, 1.2, 7), 0.4**0.5, constant=False)
         well = Gaussians(jnp.linspace(-1.0, 1.0, 5), 0.5**0.5, constant=False)
@@ -61,7 +64,7 @@ class LemonSlice(AbstractGradientSystem):
     def sample_mixture(
         self, key: PRNGKeyArray, m: int
     ) -> tuple[Float[Array, "m d"], Float[Array, " m"]]:
-        """Points from a mixture q of three Gaussians, to try reweighting on.
+        """Draw points from a mixture q of three Gaussians, as test data for reweighting.
 
         Args:
             key: a JAX random key.

@@ -23,17 +23,17 @@ _BARRIER = 107.0
 
 
 class MullerBrown(AbstractGradientSystem):
-    """Three wells along a curved path in the plane.
+    """The Müller–Brown potential: three wells along a curved path in the plane.
 
-    The motion is dX = −½σ²∇V dt + σ dW, so V is in units of kT and σ only sets the clock.
+    The motion is dX = −½σ²∇V dt + σ dW, so V is in units of kT and σ only sets the unit of time.
 
     Args:
         scale: V is this times the Müller–Brown potential, whose higher saddle lies 106 above its
             deepest well.
         walls: `(lower, upper)` adds `wall_stiffness`·δ², where δ is how far x¹ lies outside them,
             as PLUMED's walls do.
-        wall_stiffness: in units of kT.
-        sigma: σ, the same in both directions.
+        wall_stiffness: the force constant of the walls, in kT per squared length.
+        sigma: the noise σ, the same in both directions.
 
     Attributes:
         scale, walls, wall_stiffness, sigma: as given.

@@ -16,14 +16,14 @@ class OrnsteinUhlenbeck(AbstractSystem):
     """The linear SDE dX = A X dt + σ dW, reversible or not.
 
     Args:
-        matrix: A, `(d, d)`. Every eigenvalue must have a negative real part.
-        sigma: a scalar, a diagonal `(d,)` or a matrix `(d, w)`.
+        matrix: the drift matrix A, `(d, d)`. Every eigenvalue must have a negative real part.
+        sigma: the noise σ, as a scalar, a diagonal `(d,)` or a matrix `(d, w)`.
 
     Attributes:
         matrix: A.
         sigma: σ as a matrix, `(d, w)`.
         stationary_covariance: the C that solves A C + C Aᵀ + σσᵀ = 0.
-        dim: d.
+        dim: the number d of coordinates.
         reversible: whether detailed balance holds, which is when A C is symmetric.
 
     Example:
@@ -52,18 +52,18 @@ class OrnsteinUhlenbeck(AbstractSystem):
         self.reversible = bool(np.abs(flux - flux.T).max() <= 1e-6 * np.abs(flux).max())
 
     def drift(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch d"]:
-        """b = A x at one state `(d,)` or many `(m, d)`, in the shape of `x`."""
+        """The drift b = A x at one point `(d,)` or many `(m, d)`, in the shape of `x`."""
         return jnp.matmul(self._states(x), self.matrix.T, precision="highest")
 
     def sample(self, key: PRNGKeyArray, m: int) -> Float[Array, "m d"]:
-        """Independent points from the normal distribution with the stationary covariance.
+        """Draw independent points from the stationary normal distribution.
 
         Args:
             key: a JAX random key.
             m: the number of points.
 
         Returns:
-            `(m, d)`, with no error from a time step.
+            An array `(m, d)`. Unlike a simulation, it has no error from a time step.
         """
         # Unlike a Cholesky factor, this root exists for a singular covariance too.
         variances, axes = jnp.linalg.eigh(self.stationary_covariance)
@@ -72,10 +72,12 @@ class OrnsteinUhlenbeck(AbstractSystem):
         return jnp.matmul(normal, root, precision="highest")
 
     def exact_eigenvalues(self, n: int) -> Inexact[np.ndarray, " n"]:
-        """The leading sums Σ nᵢλᵢ over the eigenvalues λᵢ of A, with whole nᵢ ≥ 0.
+        """The generator's leading eigenvalues, in closed form.
+
+        They are the sums Σ nᵢλᵢ over the eigenvalues λᵢ of A, with integers nᵢ ≥ 0.
 
         Args:
-            n: how many, counting the stationary 0.
+            n: the number of eigenvalues, counting the stationary 0.
 
         Returns:
             `(n,)`, by descending real part: real if the process is reversible, and else complex.

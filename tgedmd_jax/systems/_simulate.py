@@ -26,17 +26,18 @@ def simulate(
     burn_in: int = 0,
     x0: Float[ArrayLike, "*trajectories d"] | None = None,
 ) -> list[Float[Array, "n_frames d"]]:
-    """Trajectories of the Euler–Maruyama scheme X ← X + b(X) Δt + σ ΔW, compiled and vectorised.
+    """Simulate trajectories by the Euler–Maruyama scheme X ← X + b(X) Δt + σ ΔW.
 
     Args:
         system: one of `tg.systems`.
         key: a JAX random key.
-        n_frames: frames in each trajectory.
-        n_trajectories: by default the number of rows of `x0`, or one.
-        dt: the step Δt.
-        stride: steps from one frame to the next.
-        burn_in: frames that are passed over before the first.
-        x0: one start for all, or a row for each. By default they are drawn at equilibrium.
+        n_frames: the number of frames in each trajectory.
+        n_trajectories: the number of trajectories. By default the number of rows of `x0`, or one.
+        dt: the time step Δt.
+        stride: the number of time steps from one frame to the next.
+        burn_in: the number of frames to discard at the start of each trajectory.
+        x0: one starting point for all trajectories, or a row for each. By default the starts are
+            drawn from the equilibrium distribution.
 
     Returns:
         A list of `(n_frames, d)` arrays, as `Samples` takes it.

@@ -34,10 +34,10 @@ class AbstractSystem(eqx.Module):
     def samples(
         self, x: Any, *, weights: Any = None, log_weights: Any = None, with_drift: bool = False
     ) -> Samples:
-        """Attach this system's σ to points or trajectories.
+        """Make `Samples` from points or trajectories, with this system's noise σ.
 
         Args:
-            x: `(m, d)`, or a list of trajectories.
+            x: an array `(m, d)` of points, or a list of trajectories.
             weights, log_weights: as for `Samples`.
             with_drift: attach the drift even if the system is reversible. A drift makes `tg.fit`
                 use the general estimator.
@@ -72,7 +72,7 @@ class AbstractSystem(eqx.Module):
 
 
 def leading_sums(spectra: Iterable[np.ndarray], n: int) -> Inexact[np.ndarray, " n"]:
-    """The first `n` eigenvalues of independent processes taken together: one from each, added."""
+    """The first `n` eigenvalues of independent processes together: sums of one from each."""
     values = np.zeros(1)
     for spectrum in spectra:
         sums = np.add.outer(values, spectrum).ravel()

@@ -35,7 +35,7 @@ def _engine(cpu: str, features: str) -> Any:
 
 
 def lanes(dtype: np.dtype) -> int:
-    """How many numbers make a vector."""
+    """How many numbers of this type fit in one SIMD vector."""
     return VECTOR_BYTES // dtype.itemsize
 
 
@@ -45,7 +45,7 @@ def spare_registers() -> int:
 
 
 class Assembler:
-    """One function of integers, without a result."""
+    """A builder for one LLVM function that takes integers and returns nothing."""
 
     def __init__(self, arguments: int, dtype: np.dtype) -> None:
         self._number = ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
@@ -80,7 +80,7 @@ class Assembler:
         return self.build.load(self._pointer(address, self._vector, shift), align=1)
 
     def spread(self, address: Value, shift: int) -> Value:
-        """One number in every lane."""
+        """A vector with the same number in every lane."""
         number = self.build.load(self._pointer(address, self._number, shift), align=1)
         first = self.build.insert_element(self.zero, number, _LANE(0))
         everywhere = ir.VectorType(_LANE, self._vector.count)(None)
@@ -100,7 +100,7 @@ class Assembler:
 
     @contextlib.contextmanager
     def without_subnormals(self) -> Iterator[None]:
-        """As in XLA. Narrow Gaussians make many, and some x86 CPUs are very slow on them."""
+        """Flush subnormal numbers, as XLA does. Narrow Gaussians make many, which are slow."""
         if not llvm.get_process_triple().startswith("x86"):
             yield
             return

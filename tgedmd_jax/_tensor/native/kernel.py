@@ -16,7 +16,7 @@ from .assembler import Assembler, Value
 
 
 class Form(NamedTuple):
-    """What is compiled in. Strides are in bytes."""
+    """The parameters that are fixed when the kernel is compiled. Strides are in bytes."""
 
     dtype: np.dtype
     rows: int
@@ -39,7 +39,7 @@ class Operand(NamedTuple):
 
 
 class Extent(NamedTuple):
-    """What is read at run time. A step is the kernel's address, this, and the four operands."""
+    """The parameters read at run time. A step is a kernel's address, these, and four operands."""
 
     items: Value
     depth: Value

@@ -1,4 +1,4 @@
-"""How the kernel wants arrays to lie in memory."""
+"""The memory layout that the CPU kernel needs."""
 
 import math
 
@@ -16,7 +16,7 @@ def whole_vectors(width: int, dtype: np.dtype) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a line of the cache."""
+    """An array of zeros that is aligned to a cache line."""
     size = math.prod(shape)
     spare = np.zeros(size + lanes(dtype), dtype)
     start = -spare.ctypes.data % VECTOR_BYTES // dtype.itemsize
@@ -52,7 +52,7 @@ def as_tiles(rows: np.ndarray, tile: int = TILE) -> np.ndarray:
 
 
 def tiles_in_use(weights: Float[np.ndarray, "t ..."]) -> int:
-    """Up to the last with a weight that is not zero. The rest only fill up a batch."""
+    """Count the tiles up to the last non-zero weight. The rest only pad the batch."""
     return int(np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1)).max(initial=-1)) + 1
 
 

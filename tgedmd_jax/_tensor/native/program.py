@@ -65,7 +65,7 @@ class Recorder:
         return array
 
     def stand_in(self, layout: Layout) -> np.ndarray:
-        """For the next argument."""
+        """Make a stand-in array for the next argument."""
         shape, strides, dtype = layout
         span = dtype.itemsize + sum((n - 1) * step for n, step in zip(shape, strides, strict=True))
         return self._register(np.ndarray(shape, dtype, np.empty(span, np.uint8), strides=strides))
@@ -136,7 +136,7 @@ class Recorder:
         )
 
     def _strides(self, view: np.ndarray, *shape: int) -> list[int]:
-        """Those of `view` when each tile is broadcast to `shape`."""
+        """The strides of `view` when each tile is broadcast to `shape`."""
         assert view.dtype == self.dtype and min(shape) > 0
         assert all(own in (1, size) for own, size in zip(view.shape[1:], shape, strict=True))
         self._tiles.add(len(view))
