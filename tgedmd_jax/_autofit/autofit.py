@@ -102,11 +102,8 @@ def autofit(
         raise ValueError(f'`lag` is {lag!r}. Pass a number of rows, or "auto".')
     is_lagged = lag is not None or not samples.has_noise
     rows = None if lag is None or isinstance(lag, str) else whole_number("lag", lag, 1)
-    samples, devices, rng = (
-        with_periods(samples, periods),
-        Devices.of(mesh),
-        np.random.default_rng(seed),
-    )
+    samples, devices = with_periods(samples, periods), Devices.of(mesh)
+    rng = np.random.default_rng(seed)
     settings = f"autofit loop {n} {periods} {seed}" + f" {rows} {reversible}" * is_lagged
     with devices.together():
         if is_lagged:
@@ -120,11 +117,9 @@ def autofit(
         _require_size(stream, MOST_LAGGED_COORDINATES if is_lagged else MOST_COORDINATES)
         probe = Problem(trace_basis(probe_basis(samples.dim), samples.dim), stream)
         require_one_job(probe, settings)
-        store = (
-            None
-            if checkpoint is None
-            else open_checkpoint(checkpoint, probe, settings, has_basis=False)
-        )
+        store = None
+        if checkpoint is not None:
+            store = open_checkpoint(checkpoint, probe, settings, has_basis=False)
         pool = pool_samples(samples, devices, consecutive=is_lagged)
         check_values(pool)
         if not (record := store and store.load("search")):
@@ -136,15 +131,13 @@ def autofit(
             if store:
                 store.store("search", record)
         found = Found.from_arrays(record)
-        traced, used = validate_inputs(
-            found.basis, samples, reversible, found.notes.get("lag"), devices
-        )
+        rows = found.notes.get("lag")
+        traced, used = validate_inputs(found.basis, samples, reversible, rows, devices)
         problem = Problem(traced, HostStream(used, batch_size, devices, bar, store))
         model, _ = tgedmd(found.basis, problem, Fixed(found.cores))
         bar.stage("intervals")
-        estimate, messages = (lagged_estimate if is_lagged else generator_estimate)(
-            model, found.notes, pool
-        )
+        judge = lagged_estimate if is_lagged else generator_estimate
+        estimate, messages = judge(model, found.notes, pool)
     emit_warnings(messages)
     return estimate
 

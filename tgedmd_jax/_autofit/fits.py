@@ -8,16 +8,13 @@ from jaxtyping import Float
 
 from .._basis.basis import TensorBasis
 from .._basis.network import Network
-from .._basis.traced import trace_basis
-from .._execution.stream import HostStream
 from .._fit.fit import tgedmd
 from .._fit.model import Model
-from .._generator.problem import Problem
 from .._samples.samples import Samples
 from .._solvers.base import Solver, choose_subspace
 from .._tensor.arrays import working_dtype
 from .._validation.forms import Forms, sample_forms
-from .found import Space
+from .found import Space, problem_of
 from .splits import ALL, Splits
 
 Proposal = Callable[[Samples, int], tuple[TensorBasis, Solver]]
@@ -44,9 +41,9 @@ class Fits:
     def on_variables(self, fold: int) -> Model:
         """The same model as a function of the variables, which spares evaluating them again."""
         if fold not in self._models:
-            self._models[fold] = tgedmd(
-                *self._task(self.variables(fold)[1].training(fold), self.count)
-            )[0]
+            training = self.variables(fold)[1].training(fold)
+            basis, solver = self.proposal(training, self.count)
+            self._models[fold] = tgedmd(basis, problem_of(basis, training), solver)[0]
         return self._models[fold]
 
     def space(self, count: int, n: int, samples: Samples | None = None) -> Space:
@@ -55,19 +52,15 @@ class Fits:
         If the folds hold only a part of `samples`, all of these are used.
         """
         network, splits = self.variables(ALL)
-        is_thinned = samples is not None and len(samples) > len(splits.samples)
-        variables = (
-            samples.project(network) if samples is not None and is_thinned else splits.samples
-        )
-        basis, problem, solver = self._task(variables, count)
+        variables = splits.samples
+        if samples is not None and len(samples) > len(variables):
+            variables = samples.project(network)
+        basis, solver = self.proposal(variables, count)
+        problem = problem_of(basis, variables)
         *cores, last = choose_subspace(solver, problem).cores
         last = last @ _sound(sample_forms(problem, [*cores, last], "features"), 1 + n)
         cores = [np.asarray(core, working_dtype()) for core in (*cores, last)]
         return Space(self._from_states(basis, ALL), cores)
-
-    def _task(self, samples: Samples, count: int) -> tuple[TensorBasis, Problem, Solver]:
-        basis, solver = self.proposal(samples, count)
-        return basis, Problem(trace_basis(basis, samples.dim), HostStream(samples)), solver
 
     def _from_states(self, basis: TensorBasis, fold: int) -> TensorBasis:
         return TensorBasis(basis.modes, basis.coords, self.variables(fold)[0])

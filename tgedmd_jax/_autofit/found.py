@@ -12,6 +12,15 @@ from .._basis.basis import TensorBasis
 from .._basis.families import Monomials, PeriodicGaussians, SoftBins
 from .._basis.network import Network
 from .._basis.network_parts import network_from, network_parts
+from .._basis.traced import trace_basis
+from .._execution.stream import HostStream
+from .._generator.problem import Problem
+from .._samples.samples import Samples
+
+
+def problem_of(basis: TensorBasis, samples: Samples) -> Problem:
+    """The basis on these samples, with the default batches on one device."""
+    return Problem(trace_basis(basis, samples.dim), HostStream(samples))
 
 
 class Space(NamedTuple):

@@ -11,11 +11,12 @@ from .._basis.network import Network
 from .._fit.model import combined_cores, evaluate, problem_with, slowest
 from .._generator.galerkin import generator_eigenvalues
 from .._samples.samples import lag_in_rows, shared_dynamics
+from .._validation.errors import effective_count
 from .._validation.forms import Forms, sample_forms
+from ..analysis._rows import values_and_densities
 from .fits import Fits, Proposal, Variables
-from .generator.rows import values_and_densities
-from .proposals.directions import effective_count
 from .proposals.sums import Sums
+from .proposals.train import train
 from .settings import COMMON_ROWS, FEWEST_ON_BARRIER, FEWEST_VARIABLES, GUARDS, N_FOLDS
 from .splits import Splits
 from .trial import Trial
@@ -39,20 +40,26 @@ class Search:
         assert sums is not None
         weights = np.asarray(self.splits.samples.weights, float) / len(self.splits.samples)
         rates = sums.forms.energy.diagonal()[1 : sums.terms.n_linear]
-        return float(
-            np.quantile(weights[weights > 0], 0.1) * np.min(rates[rates > 0], initial=1e100)
-        )
+        light = np.quantile(weights[weights > 0], 0.1)
+        return float(light * np.min(rates[rates > 0], initial=1e100))
 
     def climb(self, trials: Iterable[Trial], margin: float = 0) -> Trial:
         """From the first trial on, for as long as each `beats` the last by a standard error."""
-        best = None
+        trials = iter(trials)
+        best = next(trials)
+        self.show(best.name)
         for trial in trials:
             self.show(trial.name)
-            if best is not None and not trial.beats(best, self.n, self.lag_time, 1, margin):
+            if not trial.beats(best, self.n, self.lag_time, 1, margin):
                 break
             best = trial
-        assert best is not None
         return best
+
+    def train(self, variables: Variables, n_modes: int, rank: int, penalties: Iterable) -> Trial:
+        """A tensor train of local functions of the variables, at the best of these penalties."""
+        of_shape = functools.partial(train, n_modes=n_modes, rank=rank)
+        trains = (functools.partial(of_shape, penalty=each) for each in penalties)
+        return self.climb(self.cross_validate("tensor train", variables, each) for each in trains)
 
     def best(self, trials: Iterable[Trial], errors: float = 0, margin: float = 0) -> Trial:
         """The first trial, unless a later one `beats` it. Each is recorded."""
@@ -96,10 +103,8 @@ class Search:
         for fold, model in enumerate(models):
             splits, functions = variables(fold)[1], np.asarray(slowest(model, count))
             unseen, share = splits.held_out(fold), splits.share(fold)
-            cores = combined_cores(model, functions)
-            held_out.append(
-                share * np.array(sample_forms(problem_with(model, unseen), cores, name))
-            )
+            problem, cores = problem_with(model, unseen), combined_cores(model, functions)
+            held_out.append(share * np.array(sample_forms(problem, cores, name)))
             rates = -np.asarray(model.eigenvalues, float)[:count]
             if self.lag_time is None:
                 weights = share * unseen.weights[:, None] / len(unseen)
@@ -108,15 +113,14 @@ class Search:
                 rates = -np.expm1(-self.lag_time * rates) / self.lag_time
             training.append([np.eye(count), np.diag(rates)])
             common = splits.samples[:: -(-len(splits.samples) // COMMON_ROWS)]
-            values.append(
-                np.asarray(evaluate(model, common, functions)) * common.weights[:, None] ** 0.5
-            )
+            roots = common.weights[:, None] ** 0.5
+            values.append(np.asarray(evaluate(model, common, functions)) * roots)
         rows = np.hstack(values)
         seen, others = (Forms(*np.stack(each, axis=1)) for each in (training, held_out))
         trial = Trial.of(name, fits, seen, others, rows.T @ rows)
         if densities:
-            counts = np.array([effective_count(each) for each in np.vstack(densities).T])
-            trial = dataclasses.replace(trial, trusted=counts >= FEWEST_ON_BARRIER)
+            trusted = effective_count(np.vstack(densities)) >= FEWEST_ON_BARRIER
+            trial = dataclasses.replace(trial, trusted=trusted)
         return trial
 
 

@@ -97,13 +97,8 @@ class Histogram(NamedTuple):
             return products.transpose(*range(0, 2 * k, 2), *range(1, 2 * k, 2)).reshape(size, size)
 
         entries = zip(itertools.combinations_with_replacement(range(k), 2), fluxes, strict=True)
-        half = matrix(
-            sum(
-                integral(a / (4 if i == j else 2), i, j)
-                for (i, j), a in entries
-                if a.any() or i == j
-            )
-        )
+        present = [(i, j, a) for (i, j), a in entries if a.any() or i == j]
+        half = matrix(sum(integral(a / (4 if i == j else 2), i, j) for i, j, a in present))
         return Forms(matrix(integral(weights, -1, -1)), half + half.T)
 
 
@@ -141,9 +136,8 @@ def _count(
         cells = cells * count + own.clip(0, count - 1).astype(jnp.int32)
     each = jnp.broadcast_to(weights[:, None, None], (*cells.shape, 1))
     rows = jnp.concatenate([each > 0, each, each * covariance], axis=2)
-    total = jax.ops.segment_sum(
-        rows.reshape(cells.size, -1), cells.ravel(), y.shape[1] * math.prod(shape)
-    )
+    size = y.shape[1] * math.prod(shape)
+    total = jax.ops.segment_sum(rows.reshape(cells.size, -1), cells.ravel(), size)
     return total.reshape(y.shape[1], -1, rows.shape[2])
 
 
@@ -161,15 +155,16 @@ def lines(
     return jax.vmap(at)(batch)
 
 
+def covariance_at(dynamics: Dynamics, row: Batch) -> Float[jax.Array, "d d"]:
+    """The covariance a at one sample, as a full matrix."""
+    covariance = dynamics.at(row, None)[1].covariance()
+    return jnp.diag(covariance) if covariance.ndim == 1 else covariance
+
+
 @compiled()
 def _joint(dynamics: Dynamics, batch: Batch) -> tuple[jax.Array, jax.Array]:
-    def at(row: Batch) -> jax.Array:
-        covariance = dynamics.at(row, None)[1].covariance()
-        return (jnp.diag(covariance) if covariance.ndim == 1 else covariance)[
-            np.triu_indices(len(row.x))
-        ]
-
-    return batch.x[:, None], jax.vmap(at)(batch)[:, None]
+    covariances = jax.vmap(covariance_at, (None, 0))(dynamics, batch)
+    return batch.x[:, None], covariances[:, None, *np.triu_indices(batch.x.shape[1])]
 
 
 @functools.cache
@@ -207,17 +202,12 @@ def _histograms(
     numbers = (lows, (highs - lows) / counts, top, np.clip((top - bottom) / n_levels, np.log(2), 2))
     lows, steps, top, level_width = (np.asarray(each, working_dtype()) for each in numbers)
     shape = (n_levels, *(axis.n_nodes for axis in grids[0]))
-    shared = (
-        shared_dynamics(samples),
-        directions,
-        _Layout(lows, steps, periodic > 0, top, level_width),
-    )
-    job = Pass(
-        "histogram", _kernel(shape), shared, noise_width(samples) + 8 * len(grids), dynamics=True
-    )
+    layout = _Layout(lows, steps, periodic > 0, top, level_width)
+    shared = (shared_dynamics(samples), directions, layout)
+    width = noise_width(samples) + 8 * len(grids)
+    job = Pass("histogram", _kernel(shape), shared, width, dynamics=True)
     # Each batch makes a whole histogram, so few variables get long batches.
     stream = HostStream(samples, 2**15 if job.width < 128 else None)
-    sums = (
-        np.asarray(stream.reduce(job)[0][0], float).swapaxes(1, 2).reshape(len(grids), -1, *shape)
-    )
+    sums = np.asarray(stream.reduce(job)[0][0], float)
+    sums = sums.swapaxes(1, 2).reshape(len(grids), -1, *shape)
     return [Histogram(axes, own[0], own[1], own[2:]) for axes, own in zip(grids, sums, strict=True)]

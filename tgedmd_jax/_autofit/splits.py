@@ -8,14 +8,9 @@ from jaxtyping import Int
 
 from .._basis.network import Network
 from .._samples.samples import Samples, lag_in_rows, noise_width, sample_columns, take_rows
-from .settings import MOST_NUMBERS, MOST_ROWS, N_BLOCKS, N_FOLDS
+from .settings import MOST_NUMBERS, MOST_ROWS, N_FOLDS
 
 ALL = N_FOLDS  # In place of the fold that is held out: none is.
-
-
-def deal_blocks(rng: np.random.Generator, count: int = N_BLOCKS) -> Int[np.ndarray, "blocks"]:
-    """The fold of each block. The order is random within each round, so no period follows it."""
-    return rng.permuted(np.tile(np.arange(N_FOLDS), (count // N_FOLDS, 1)), axis=1).ravel()
 
 
 def block_edges(m: int, count: int) -> Int[np.ndarray, "blocks+1"]:
@@ -27,44 +22,34 @@ class Splits:
     """A bounded copy of the samples, in contiguous blocks.
 
     Attributes:
-        edges: the rows of `samples` at which the blocks begin, and the end.
-        folds: the fold of each block.
+        owners: the fold of each row of `samples`.
         span: how many rows of the whole input these rows stand for.
     """
 
     samples: Samples
-    edges: Int[np.ndarray, "blocks+1"]
-    folds: Int[np.ndarray, "blocks"]
+    owners: Int[np.ndarray, "rows"]
     span: int
 
     @staticmethod
     def of(samples: Samples, folds: Int[np.ndarray, "blocks"]) -> "Splits":
         rows, stride = _thinned(samples)
         edges = np.searchsorted(rows, block_edges(len(samples), len(folds)))
-        return Splits(take_rows(samples, rows), edges, folds, stride * len(rows))
+        return Splits(take_rows(samples, rows), folds.repeat(np.diff(edges)), stride * len(rows))
 
     def training(self, fold: int) -> Samples:
         """The samples of all other folds."""
-        return self._blocks(self.folds != fold)
+        return take_rows(self.samples, np.flatnonzero(self.owners != fold))
 
     def held_out(self, fold: int) -> Samples:
-        return self._blocks(self.folds == fold)
+        return take_rows(self.samples, np.flatnonzero(self.owners == fold))
 
     def share(self, fold: int) -> float:
         """The share of the weight that a fold has."""
-        return float(
-            np.asarray(self.samples.weights, float)[self._owners == fold].sum() / len(self.samples)
-        )
-
-    @property
-    def _owners(self) -> Int[np.ndarray, "rows"]:
-        return self.folds.repeat(np.diff(self.edges))
+        weights = np.asarray(self.samples.weights, float)
+        return float(weights[self.owners == fold].sum() / len(weights))
 
     def projected(self, variables: Network) -> "Splits":
         return dataclasses.replace(self, samples=self.samples.project(variables))
-
-    def _blocks(self, chosen: np.ndarray) -> Samples:
-        return take_rows(self.samples, np.flatnonzero(chosen.repeat(np.diff(self.edges))))
 
 
 def _thinned(samples: Samples) -> tuple[Int[np.ndarray, "rows"], int]:

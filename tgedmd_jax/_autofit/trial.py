@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._validation.errors import replicates, standard_error
 from .._validation.forms import Forms
-from .._validation.jackknife import replicates, standard_error
-from .._validation.score import alignments, ritz_rates, variational_score
+from .._validation.score import alignments, discounted, ritz_rates, variational_score
 
 Fitted = TypeVar("Fitted", bound=Callable[[int], Any])
 
@@ -66,8 +66,7 @@ class Trial(Generic[Fitted]):
         fast = np.full((len(self.held_out), n), 1e3 * self.held_out.max())
         own = variational_score(np.r_[self.training, fast[0]][:n], lag_time)
         unseen = variational_score(np.c_[self.held_out, fast][:, :n], lag_time)
-        gap = own - unseen
-        return np.where(gap[:1] > 0, unseen - gap / 2, own)
+        return discounted(own, unseen, 0.5)
 
     def beats(
         self, other: "Trial", n: int, lag_time: float | None, errors: float, margin: float = 0

@@ -29,6 +29,7 @@ from .._tensor.arrays import is_traced
 from .._util.checks import DegenerateError, seed_from_key, whole_number
 from .._util.warning import emit_warnings
 from .._validation.folds import contiguous_folds, require_enough
+from .._validation.stopping import has_stalled
 from .objective import Reference, loss_on, reference_functions
 from .roughness import roughness
 
@@ -182,9 +183,8 @@ def learn(
         final = solver or Automatic(n_eigen, _MOST_FUNCTIONS, int(run.best_row[3]))
         model, diagnostics = tgedmd(basis, Problem(trace_basis(basis, samples.dim), stream), final)
     history = History(run.curves[:, 0].astype(int), run.curves[:, 1], run.curves[:, 2])
-    emit_warnings(
-        [*diagnostics, *model_diagnostics(model, stream.effective_size), *_diagnostics(run, model)]
-    )
+    of_model = model_diagnostics(model, stream.effective_size)
+    emit_warnings([*diagnostics, *of_model, *_diagnostics(run, model)])
     return Learned(basis, model, history)
 
 
@@ -211,8 +211,8 @@ class _Run(NamedTuple):
         return self.curves[np.argmin(self.curves[:, 2])]
 
     def has_stalled(self, plan: _Plan) -> bool:
-        earlier = self.curves[:, 0] <= self.step - plan.patience * plan.refit_every
-        return self.curves[earlier, 2].min(initial=np.inf) < self.best_row[2] + _GAIN
+        recent = self.curves[:, 0] > self.step - plan.patience * plan.refit_every
+        return has_stalled(self.curves[:, 2].tolist(), int(recent.sum()), _GAIN)
 
 
 def _train(
@@ -224,9 +224,8 @@ def _train(
     store: Checkpoint | None,
 ) -> _Run:
     def refit(parameters: Any) -> tuple[Reference, list[float]]:
-        return _fit_and_score(
-            eqx.combine(parameters, descent.rest), descent.training, held_out, plan
-        )
+        basis = eqx.combine(parameters, descent.rest)
+        return _fit_and_score(basis, descent.training, held_out, plan)
 
     run = _Run(start, descent.optimizer.init(start), start, np.empty((0, 4)))
     if store and (record := store.load("learning")):

@@ -12,7 +12,7 @@ from .._samples.samples import Samples, require_samples, weight_column
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
 from .features import embed_periodic, slow_directions
-from .replicates import weights_vary
+from .weights import weights_vary
 
 _FALSE_ALARMS = 1e-3
 _FEWEST_RUNS = 8

@@ -13,16 +13,20 @@ Periods = tuple[float | None, ...]
 Rows = Float[np.ndarray, "b k"]
 
 
+def frequencies(periods: Periods) -> Float[np.ndarray, "d"]:
+    """2π over the period of each coordinate, or zero if it has none."""
+    return np.array([2 * np.pi / (period or np.inf) for period in periods])
+
+
 def embed_periodic(x: Any, periods: Periods) -> Any:
     """The coordinates with a cosine in place of each periodic one, and then their sines."""
     angular = np.array([period is not None for period in periods])
     if not angular.any():
         return x
     xp = namespace(x)
-    phases = x * np.array([[2 * np.pi / (period or np.inf) for period in periods]], x.dtype)
-    return xp.concatenate(
-        [xp.where(angular[None], xp.cos(phases), x), xp.sin(phases[:, angular])], 1
-    )
+    phases = x * frequencies(periods).astype(x.dtype)[None]
+    cosines = xp.where(angular[None], xp.cos(phases), x)
+    return xp.concatenate([cosines, xp.sin(phases[:, angular])], 1)
 
 
 def wrap_differences(differences: Rows, periods: Periods) -> Rows:

@@ -62,10 +62,9 @@ def weighted_pairs(
     if has_unbiased_weights(samples):
         # The frames' weights put all frames in equilibrium, but not those that begin a pair.
         with threads_for(0):
-            return Pairing(
-                pairs, fit_density_ratio(samples, clock, lag).pair_weights(reversible), lag, time
-            )
-    weights = np.ones(len(pairs.first)) if given is None else gather_rows(given, pairs.first)
+            weights = fit_density_ratio(samples, clock, lag).pair_weights(reversible)
+    else:
+        weights = np.ones(len(pairs.first)) if given is None else gather_rows(given, pairs.first)
     return Pairing(pairs, weights, lag, time)
 
 

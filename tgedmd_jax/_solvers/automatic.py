@@ -1,7 +1,6 @@
 """What `fit` does when it is given no solver."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -10,7 +9,8 @@ from .._generator.galerkin import Moments, galerkin_spectrum
 from .._generator.problem import Problem
 from .._tensor.arrays import epsilon, threads_for
 from .._validation.folds import contiguous_folds
-from .._validation.forms import Forms, cross_validate, cross_validated, ritz
+from .._validation.forms import Forms, ritz
+from .._validation.score import cross_validated
 from .base import Solver, Subspace
 from .global_svd import GlobalSVD
 from .sweeps.solver import FEWEST_SAMPLES, Sweeps
@@ -61,7 +61,7 @@ def _best_by_dirichlet_form(whole: Forms, ranks: list[int], n: int) -> int:
     shift = max(rates[1], 1e-12 * rates[-1], 1e-300)
     best = None
     for rank in ranks:
-        forms = Forms(*(matrix[:, :rank, :rank] for matrix in whole))
+        forms = whole.leading(rank)
         score = cross_validated(forms.complements(), forms, shift, np.ones(n))
         if best is None or score.beats(best[0], _SLACK * n):
             best = (score, rank)
@@ -72,23 +72,22 @@ def _best_by_dirichlet_form(whole: Forms, ranks: list[int], n: int) -> int:
 
 def _highest_that_agrees(whole: Forms, ranks: list[int], n: int) -> int:
     """The general estimator has no bound to climb to, so only its consistency can be judged."""
-
-    def train(forms: Forms) -> Any:
-        moments = Moments(forms.mass, -forms.energy, np.ones(len(forms.mass)))
-        return galerkin_spectrum(moments, reversible=False)
-
-    def test(spectrum: Any, forms: Forms) -> list[np.ndarray]:
-        return [spectrum[0][:n], *(each.diagonal() for each in forms.of(spectrum[1][:, :n]))]
-
     gaps = {}
     for rank in ranks:
-        forms = Forms(*(matrix[:, :rank, :rank] for matrix in whole))
         try:
-            values, norms, energies = np.mean(cross_validate(forms.splits(), train, test), axis=0)
+            tested = [_test_fold(*split, n) for split in whole.leading(rank).splits()]
         except np.linalg.LinAlgError:
             continue
+        values, norms, energies = np.mean(tested, axis=0)
         scale = np.maximum(np.abs(values), np.median(np.abs(values[1:])))
         gaps[rank] = np.max(np.abs(energies / norms + values) / scale.clip(1e-300))
         if gaps[rank] <= _AGREEMENT:
             return rank
     return min(gaps, key=lambda rank: gaps[rank], default=ranks[-1])
+
+
+def _test_fold(training: Forms, held_out: Forms, n: int) -> list[np.ndarray]:
+    """The slowest n eigenvalues in training, and each function's two forms on held-out samples."""
+    moments = Moments(training.mass, -training.energy, np.ones(len(training.mass)))
+    values, vectors = map(np.asarray, galerkin_spectrum(moments, reversible=False)[:2])
+    return [values[:n], *(each.diagonal() for each in held_out.of(vectors[:, :n]))]

@@ -47,7 +47,7 @@ class Greedy(Solver):
         for k, (n, strength) in enumerate(zip(problem.basis.sizes, self.penalties, strict=True)):
             r, is_last = len(carried), k + 1 == len(self.penalties)
             forms, rarity, caches = _product_forms(problem, padded, rank, caches, not is_last)
-            forms = Forms(*(matrix[: r * n, : r * n] for matrix in forms))
+            forms = forms.leading(r * n)
             steps = np.diff(np.eye(n), axis=0)
             penalty = np.kron(strength * rarity[:r, :r] / r, steps.T @ steps)
             penalty += np.kron(carried, np.eye(n) / n)
@@ -110,18 +110,11 @@ def _product_forms(
     basis = problem.basis
     channels = 1 + (len(basis.used) if problem.lag_time is None else 1)
     shared = (basis, shared_dynamics(problem.samples), cores, np.zeros(rank, working_dtype()))
-    job = Pass(
-        f"products {len(cores) + 1} of {len(basis.modes)}",
-        _kernel,
-        shared,
-        width=problem.points_width + 2 * channels * rank * max(basis.sizes),
-        dynamics=True,
-        cache_width=keep * (problem.points_width + channels * rank),
-    )
+    label = f"products {len(cores) + 1} of {len(basis.modes)}"
+    width = problem.points_width + 2 * channels * rank * max(basis.sizes)
+    cache_width = keep * (problem.points_width + channels * rank)
+    job = Pass(label, _kernel, shared, width, dynamics=True, cache_width=cache_width)
     sums, caches = problem.reduce(job, caches)
     mass, stiffness, rarity = (np.asarray(each, float) for each in sums)
-    return (
-        Forms(np.asarray(mirror_upper(mass)), -np.asarray(mirror_upper(stiffness))),
-        rarity,
-        caches,
-    )
+    forms = Forms(np.asarray(mirror_upper(mass)), -np.asarray(mirror_upper(stiffness)))
+    return forms, rarity, caches

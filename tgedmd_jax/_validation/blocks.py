@@ -1,4 +1,9 @@
-"""Cutting correlated samples into stretches that are nearly independent."""
+"""Cutting correlated samples into blocks that are nearly independent, and resampling those.
+
+Estimated weights carry their uncertainty as replicates. A replicate counts some blocks more often,
+and estimates the weights again. So the replicates hold the error of the rows and that of the
+weights together, which matters because the two partly cancel.
+"""
 
 from collections.abc import Sequence
 
@@ -8,6 +13,12 @@ from jaxtyping import Float, Int
 FEWEST_BLOCKS, _MOST_BLOCKS = 5, 50
 _CELLS = 4096  # Sums are kept for about this many short runs of rows, however many rows there are.
 _BLOCK_LENGTH = 5  # In independent samples. Blocks then miss at most a tenth of the variance.
+N_REPLICATES = 32  # Of estimated weights. The squared changes that they make sum to a variance.
+
+
+def even_blocks(m: int, count: int) -> Int[np.ndarray, "m"]:
+    """The block of each of m rows, for `count` contiguous blocks of equal length."""
+    return np.arange(m) * count // m
 
 
 def cell_starts(lengths: Sequence[int]) -> Int[np.ndarray, "cells"]:
@@ -56,3 +67,22 @@ def block_starts(
     even[0] = 0
     trajectories = np.searchsorted(starts, np.cumsum([0, *lengths[:-1]]))
     return _snapped(even, trajectories, len(used) / count / 2, len(starts))
+
+
+def deal_rows(runs: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    """A replicate for each row, given its run. Short runs stay whole, and are dealt out in turn."""
+    since = np.arange(len(runs)) - np.searchsorted(runs, runs)
+    begins = since % -(-len(runs) // (2 * N_REPLICATES)) == 0
+    return (np.cumsum(begins) - 1) % N_REPLICATES
+
+
+def block_multipliers(
+    blocks: Int[np.ndarray, "n"], rng: np.random.Generator
+) -> Float[np.ndarray, "blocks replicates"]:
+    """How much more often each replicate counts each block, if the number of rows is fixed.
+
+    A replicate counts one block more often, or less often, and all the blocks make up for that.
+    """
+    sizes = np.bincount(blocks)
+    signs = rng.permutation(np.diag(rng.choice([-1.0, 1.0], N_REPLICATES)))[: len(sizes)]
+    return (signs - sizes @ signs / len(blocks)) * np.sqrt(len(sizes) / max(1, len(sizes) - 1))

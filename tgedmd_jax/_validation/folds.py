@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from jaxtyping import Int
 
 from .._generator.contraction import Cores
 from .._generator.problem import Problem
@@ -14,18 +15,29 @@ from .forms import Forms, sample_forms
 BLOCKS_PER_FOLD = 4  # Dealt out in turn, so that each fold sees early and late parts of a run.
 
 
+def deal_blocks(
+    count: int, n_folds: int, rng: np.random.Generator | None = None
+) -> Int[np.ndarray, "blocks"]:
+    """The fold of each block, in turn. `rng` shuffles each round, so that no period follows it."""
+    folds = np.arange(count) % n_folds
+    return folds if rng is None else rng.permuted(folds.reshape(-1, n_folds), axis=1).ravel()
+
+
+def fold_rows(edges: list[int], folds: Int[np.ndarray, "blocks"]) -> list[list[range]]:
+    """The rows of each fold, given the edges of the blocks and the fold of each block."""
+    blocks = list(map(range, edges, edges[1:]))
+    return [[blocks[b] for b in np.flatnonzero(folds == k)] for k in np.unique(folds)]
+
+
 @dataclasses.dataclass(frozen=True)
 class Folds:
-    """This process's `rows` of each fold of a problem. `folds[k]` is the problem on fold k."""
+    """This process's `rows` of each fold of a problem. Iterating gives the problem on each."""
 
     problem: Problem
     rows: list[list[range]]
 
-    def __getitem__(self, k: int) -> Problem:
-        return self._union([self.rows[k]])
-
     def __iter__(self) -> Iterator[Problem]:
-        return (self[k] for k in range(len(self.rows)))
+        return (self._union([fold]) for fold in self.rows)
 
     def _union(self, folds: Iterable[list[range]]) -> Problem:
         """The problem on these folds together, with weights normalised anew."""
@@ -41,9 +53,9 @@ class Folds:
         """`split` for each fold in turn."""
         return (self.split(slice(k, k + 1)) for k in range(len(self.rows)))
 
-    def forms(self, cores: Cores, label: str = "fold") -> Forms:
+    def forms(self, cores: Cores) -> Forms:
         """The forms of Ψ·cores on each fold, each with an equal share of the weight."""
-        parts = [sample_forms(fold, cores, f"{label} {k}") for k, fold in enumerate(self, 1)]
+        parts = [sample_forms(fold, cores, f"fold {k}") for k, fold in enumerate(self, 1)]
         return Forms(*np.stack(parts, axis=1) / len(parts))
 
 
@@ -65,8 +77,7 @@ def contiguous_folds(problem: Problem, n_folds: int) -> Folds:
     else:
         inner = np.searchsorted(np.cumsum(weights) - weights / 2, targets)
     edges = [0, *inner.astype(int).tolist(), m]
-    blocks = [range(*edges[k : k + 2]) for k in range(n_blocks)]
-    return Folds(problem, [blocks[k::n_folds] for k in range(n_folds)])
+    return Folds(problem, fold_rows(edges, deal_blocks(n_blocks, n_folds)))
 
 
 def require_enough(problem: Problem, least: int, user: str) -> None:

@@ -1,34 +1,19 @@
-"""Cross-validation: its one loop, and the score of slow functions on samples they have not seen."""
+"""The mass and stiffness matrices of some functions on each fold, and their eigenfunctions."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._execution.stream import Pass
 from .._generator.contraction import Cores
-from .._generator.galerkin import project
+from .._generator.galerkin import contraction_width, project
 from .._generator.problem import Problem
+from .._samples.samples import shared_dynamics
 from .._tensor.arrays import epsilon, working_dtype
 from .._tensor.krylov import leading_eigenvectors
 from .._tensor.whitening import EIGH_FLOOR, padded_whitening, whitening
-
-Part = TypeVar("Part")
-Trained = TypeVar("Trained")
-Result = TypeVar("Result")
-
-
-def cross_validate(
-    splits: Iterable[tuple[Part, Part]],
-    train: Callable[[Part], Trained],
-    test: Callable[[Trained, Part], Result],
-) -> list[Result]:
-    """For each fold, train on the others and test on it.
-
-    The splits are samples from `Folds.splits`, or, where that spares passes, sums from
-    `Forms.splits`.
-    """
-    return [test(train(training), held_out) for training, held_out in splits]
 
 
 class Forms(NamedTuple):
@@ -42,6 +27,10 @@ class Forms(NamedTuple):
 
     def part(self, folds: int | slice) -> "Forms":
         return Forms(self.mass[folds], self.energy[folds])
+
+    def leading(self, count: int) -> "Forms":
+        """The forms of the first `count` functions."""
+        return Forms(*(matrix[..., :count, :count] for matrix in self))
 
     def total(self) -> "Forms":
         return Forms(self.mass.sum(axis=0), self.energy.sum(axis=0))
@@ -60,6 +49,15 @@ def sample_forms(problem: Problem, cores: Cores, label: str) -> Forms:
     """The forms of the functions Ψ·cores over all the problem's samples, in one pass."""
     moments = project(problem, [core.astype(working_dtype()) for core in cores], label)
     return Forms(np.asarray(moments.mass, float), -np.asarray(moments.stiffness, float))
+
+
+def sample_sums(
+    problem: Problem, cores: Cores, label: str, kernel: Any, *extras: Any
+) -> list[np.ndarray]:
+    """The sums of a kernel over all samples. It is handed the basis, dynamics, cores and extras."""
+    shared = (problem.basis, shared_dynamics(problem.samples), cores, *extras)
+    job = Pass(label, kernel, shared, contraction_width(problem, cores), dynamics=True)
+    return [np.asarray(each, float) for each in problem.reduce(job)[0]]
 
 
 def eigenbasis(
@@ -96,40 +94,3 @@ def slowest_functions(
     masses, vectors = leading_eigenvectors(forms.mass, cost, count)
     kept = masses * shift > 1e-6
     return vectors[:, kept] / np.sqrt(masses[kept])
-
-
-def slowness(forms: Forms, shift: float) -> float:
-    """−Σ log(shift + λ). A gain of 0.01 is one timescale longer by about 1%."""
-    return float(-np.log(ritz(forms, shift)[0] + shift).sum())
-
-
-class Score(NamedTuple):
-    """Higher is better. A difference of 0.01 is one timescale longer by about 1%."""
-
-    value: float
-    by_fold: Float[np.ndarray, "folds"]  # Each fold's influence on `value`.
-
-    def beats(self, other: "Score", margin: float, errors: float = 0) -> bool:
-        """By `margin`, and by that many standard errors of the paired difference."""
-        differences = self.by_fold - other.by_fold
-        error = differences.std(ddof=1) / np.sqrt(len(differences))
-        return bool(self.value - other.value > margin + errors * error)
-
-
-def cross_validated(
-    chosen: Forms, unseen: Forms, shift: float, importance: Float[np.ndarray, "k"]
-) -> Score:
-    """−Σ importance·log(shift + λ) of the slowest functions in a span, on unseen samples.
-
-    For each fold there is a span chosen without it, with its forms on the other folds (`chosen`)
-    and on that fold (`unseen`). The energy enters linearly: it sits in a few samples on the
-    barriers, and the logarithm of so noisy a sum would reward functions that step between samples.
-    The mass enters by its logarithm, which rules out functions that live on a few chosen samples.
-    """
-    folds = len(chosen.mass)
-    vectors = ritz(chosen, shift)[1][..., : len(importance)]
-    mass, energy = ((folds - 1) * np.einsum("fii->fi", each) for each in unseen.of(vectors))
-    pooled, cost = mass.mean(axis=0).clip(EIGH_FLOOR / shift), energy + shift * mass
-    importance = importance[: len(pooled)]
-    value = importance @ (np.log(pooled) + 1 - cost.mean(axis=0))
-    return Score(float(value), (mass / pooled - cost) @ importance)

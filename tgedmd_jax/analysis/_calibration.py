@@ -29,6 +29,7 @@ from .._util.checks import explain_linalg_errors
 from .._util.spelling import also_spelled
 from .._util.text import table
 from .._util.warning import emit_warnings
+from .._validation.errors import effective_count
 from ._arguments import eigenfunction_count, require_decay, validate_frames
 
 _SHORTEST = 0.5  # In lags. A shorter process has all but decayed between the frames of a pair.
@@ -138,12 +139,9 @@ def calibrate_time(
         )
     require_decay(model, n)
     clock = read_clock(samples.trajectories, samples.times)
-    unit, (pairs, weights, _, interval) = (
-        clock.unit(dt),
-        weighted_pairs(samples, lag, clock, model.reversible),
-    )
-    halves, count = _lagged_moments(model, problem, pairs, np.asarray(weights)), weights.sum() ** 2
-    count /= weights @ weights
+    unit = clock.unit(dt)
+    pairs, weights, _, interval = weighted_pairs(samples, lag, clock, model.reversible)
+    halves = _lagged_moments(model, problem, pairs, np.asarray(weights))
     with threads_for(model.ranks[-1]):
         moduli, *of_halves = (
             _own_decays(moments, np.asarray(slowest(model, n)), model.reversible)[1:]
@@ -151,7 +149,7 @@ def calibrate_time(
         )
 
     # Uncorrelated frames alone give eigenvalues up to about √(2r/pairs).
-    floor = max(np.exp(-1 / _SHORTEST), 3 * np.sqrt(model.ranks[-1] / count))
+    floor = max(np.exp(-1 / _SHORTEST), 3 * np.sqrt(model.ranks[-1] / effective_count(weights)))
     resolved = (floor < moduli) & (moduli < 1 - 100 * epsilon())
     first = np.flatnonzero(~np.isnan(own))[0]
     if not resolved[first]:

@@ -1,5 +1,6 @@
 """The SDE of the reduced variables (the paper's section 4.2)."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,8 @@ from jaxtyping import Float
 from .._basis.basis import TensorBasis
 from .._basis.traced import Points, TracedBasis
 from .._execution.stream import Pass
-from .._fit.estimate import Estimate, model_of
-from .._fit.model import Model, combined_cores, evaluate, require_model, warn_of_unresolved
+from .._fit.estimate import Estimate
+from .._fit.model import Model, combined_cores, evaluate
 from .._generator.contraction import Cores, derivatives, values
 from .._generator.dirichlet import half_flux
 from .._generator.galerkin import contraction_width
@@ -24,7 +25,7 @@ from .._tensor.compilation import compiled
 from .._tensor.whitening import regress
 from .._util.checks import explain_linalg_errors
 from .._util.warning import emit_warnings
-from ._arguments import require_generator, validate_problem, with_fields
+from ._arguments import checked_model, require_generator, validate_problem
 from ._rows import map_trajectories
 
 
@@ -124,9 +125,7 @@ def effective_dynamics(model: Model | Estimate, samples: Samples) -> EffectiveDy
         >>> print(effective.drift(0.5).round(3), effective.covariance(0.5).round(3))
         [-0.5] [[2.]]
     """
-    model = model_of(model)
-    require_model(model)
-    warn_of_unresolved(model, "The effective dynamics across its barrier are not known.")
+    model = checked_model(model, "The effective dynamics across its barrier are not known.")
     require_generator(model, "`effective_dynamics`")
     problem = validate_problem(model, samples)
     basis, rank = problem.basis, model.ranks[-1]
@@ -153,7 +152,7 @@ def effective_dynamics(model: Model | Estimate, samples: Samples) -> EffectiveDy
         emit_warnings([coarse])
     modes = TensorBasis(model.basis.modes, model.basis.coords)
     dim = model.dim if basis.descriptor is None else int(np.prod(basis.descriptor.shape))
-    reduced = with_fields(model, basis=modes, dim=dim)
+    reduced = dataclasses.replace(model, basis=modes, dim=dim)
     expansions = (jnp.asarray(expansion(overlaps)) for overlaps in (drift[:, order], covariance))
     return EffectiveDynamics(tuple(sorted(basis.used)), reduced, *expansions)
 

@@ -2,32 +2,24 @@
 
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Float, Inexact
 
-from .._basis.traced import TracedBasis
-from .._fit.estimate import Estimate, model_of
+from .._fit.estimate import Estimate
 from .._fit.intervals import Intervals
-from .._fit.model import Model, combined_cores, require_model, warn_of_unresolved
-from .._generator.contraction import Cores, derivatives
-from .._generator.dirichlet import energy_density
-from .._generator.galerkin import contraction_width, generator_eigenvalues
+from .._fit.model import Model
+from .._generator.galerkin import generator_eigenvalues
 from .._generator.problem import Problem
-from .._samples.batches import map_rows
-from .._samples.ito import Batch, Dynamics
-from .._samples.samples import Samples, sample_columns, shared_dynamics, time_unit, weight_errors
+from .._samples.samples import Samples, time_unit, weight_errors
 from .._tensor.arrays import threads_for
-from .._tensor.blocks import padded_cores
-from .._tensor.compilation import compiled
 from .._util.checks import explain_linalg_errors, number_between
 from .._util.spelling import also_spelled
 from .._util.warning import emit_warnings
 from .._validation.blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
-from ._arguments import eigenfunction_count, require_decay, validate_problem
-from ._rows import pieces
+from .._validation.errors import effective_count, linearised_half_width
+from ._arguments import checked_model, eigenfunction_count, require_decay, validate_problem
+from ._rows import pieces, values_and_densities
 
 _TOO_FEW = 10  # With fewer independent stretches than this, their spread says little.
 
@@ -66,9 +58,7 @@ def timescale_intervals(
         >>> bool(found.lower[0] < 1 < found.upper[0] < 1.1)
         True
     """
-    model = model_of(model)
-    require_model(model)
-    warn_of_unresolved(model, "Its interval here means nothing.")
+    model = checked_model(model, "Its interval here means nothing.")
     problem = validate_problem(model, samples)
     n, level = eigenfunction_count(model, n_eigen), number_between("level", level, 0, 1)
     require_decay(model, n)
@@ -100,14 +90,11 @@ def timescale_intervals(
     else:
         independent, sums = np.inf, influence(*replicates)
         shares = np.full(len(sums), 1 / len(sums))
-    effective = 1 / float(shares @ shares)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        # A block's sum is measured from a mean that it is itself part of.
-        error = np.sqrt((sums**2 / (1 - shares[:, None])).sum(axis=0))
-        spread = np.exp(scipy.special.stdtrit(effective - 1, (1 + level) / 2) * error)
+        spread = np.exp(linearised_half_width(sums, shares, level))
     spread = np.where(spread >= 1, spread, np.inf)
 
-    emit_warnings(_diagnostics(independent, effective))
+    emit_warnings(_diagnostics(independent, effective_count(shares)))
     timescales = -1 / np.real(eigenvalues)
     unit = None if model.lag is None else time_unit(samples)
     ends = (jnp.asarray(t) for t in (timescales, timescales / spread, timescales * spread))
@@ -130,17 +117,14 @@ def _cell_sums(
         with threads_for(len(vectors)):
             left = np.linalg.inv(vectors)[1:n].T
         columns = np.hstack([part(z) for z in (columns, left) for part in (np.real, np.imag)])
-    cores = padded_cores(combined_cores(model, columns))
-    shared = (problem.basis, shared_dynamics(problem.samples), cores)
-    width, k = contraction_width(problem, cores), n - 1
-
+    k = n - 1
     cell_weights, first, replicates = np.zeros(len(starts)), 0, []
     sums = np.zeros((3, len(starts), k), float if model.reversible else complex)
     for piece, weights in pieces(problem.samples):
-        value, other = map_rows(_kernel, shared, sample_columns(piece), width)
+        value, other = values_and_densities(model, piece, columns)
         problem.require_finite((value, other))
         if model.reversible:
-            terms = (other[:, :k], value[:, :k] ** 2, value[:, :k])
+            terms = (-other, value**2, value)
         else:
             phi, chi, generator = (
                 rows[:, at : at + k] + 1j * rows[:, at + k : at + 2 * k]
@@ -156,20 +140,6 @@ def _cell_sums(
             replicates.append(np.concatenate(errors).T @ (weights[:, None] * np.stack(terms[:2])))
         first += len(piece)
     return cell_weights, sums, np.sum(replicates, axis=0) if replicates else None
-
-
-def _kernel(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch) -> tuple[jax.Array, ...]:
-    basis, dynamics, cores = shared
-    points = basis.points(dynamics, batch)
-    value, channels = derivatives(basis, cores, points)
-    if points.drift is None:
-        return jnp.asarray(value), _minus_energy(points.covariance, jnp.asarray(channels))
-    return jnp.asarray(value), jnp.asarray(channels)[:, 0]
-
-
-@compiled()
-def _minus_energy(covariance: jax.Array, gradient: jax.Array) -> jax.Array:
-    return -energy_density(covariance, gradient)
 
 
 def _diagnostics(independent: float, effective_blocks: float) -> Iterator[str]:

@@ -7,11 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._basis.traced import TracedBasis
+from .._fit.model import Model, combined_cores, problem_with
+from .._generator.contraction import Cores, derivatives
+from .._generator.dirichlet import energy_density
+from .._generator.galerkin import contraction_width
 from .._samples.batches import Columns, map_rows
 from .._samples.closures import ConvertedFunction, closure_convert
 from .._samples.columns import concatenate
-from .._samples.ito import Batch
-from .._samples.samples import Samples, weight_column
+from .._samples.ito import Batch, Dynamics
+from .._samples.samples import Samples, sample_columns, shared_dynamics, weight_column
+from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 
 _PIECE = 2**18
@@ -45,6 +51,32 @@ def values_on(name: str, function: ConvertedFunction, piece: Samples) -> Float[n
     if not np.isfinite(rows).all():
         raise ValueError(f"`{name}` gives NaN or infinity at a sample. Make it finite at all.")
     return np.asarray(rows, float).reshape(len(piece), -1)
+
+
+def values_and_densities(
+    model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
+) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, "m n"]]:
+    """These combinations f of the model's features at each sample, and ½∇f·a∇f there.
+
+    For samples with a drift, the second array holds Lf instead.
+    """
+    problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
+    shared = (problem.basis, shared_dynamics(samples), cores)
+    width = contraction_width(problem, cores)
+    value, density = map_rows(_row_kernel, shared, sample_columns(samples), width)
+    return value[:, : functions.shape[1]], density[:, : functions.shape[1]]
+
+
+_energy_density = compiled()(energy_density)
+
+
+def _row_kernel(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch) -> Any:
+    basis, dynamics, cores = shared
+    points = basis.points(dynamics, batch)
+    value, channels = derivatives(basis, cores, points)
+    if points.drift is None:
+        return value, _energy_density(points.covariance, channels)
+    return value, channels[:, 0]
 
 
 def map_trajectories(function: Callable[[Any], Any], result: Any) -> Any:

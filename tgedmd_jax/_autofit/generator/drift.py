@@ -11,37 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._basis.traced import trace_basis
-from ..._execution.stream import HostStream, Pass
 from ..._generator.contraction import derivatives
-from ..._generator.galerkin import contraction_width
-from ..._generator.problem import Problem
 from ..._samples.ito import Batch
-from ..._samples.samples import Samples, shared_dynamics, without_drift
+from ..._samples.samples import Samples, without_drift
 from ..._tensor.spectral import general_spectrum
-from ..._validation.forms import sample_forms
-from ..found import Space
+from ..._validation.forms import sample_forms, sample_sums
+from ..found import Space, problem_of
 from ..settings import AS_SLOW
 
 
 def _kernel(shared: Any, batch: Batch, _: None) -> Any:
+    """The mean products of the functions f and Lf."""
     basis, dynamics, cores = shared
     value, generator = derivatives(basis, cores, basis.points(dynamics, batch))
     rows = jnp.hstack([value, generator[:, 0]])
     return (rows.T @ (batch.weights[:, None] * rows),), None
-
-
-def _products(space: Space, samples: Samples) -> Float[np.ndarray, "2 r 2 r"]:
-    """The mean products of the functions f and Lf."""
-    problem = Problem(trace_basis(space.basis, samples.dim), HostStream(samples))
-    shared = (problem.basis, shared_dynamics(samples), space.cores)
-    job = Pass("residuals", _kernel, shared, contraction_width(problem, space.cores), dynamics=True)
-    return np.asarray(problem.reduce(job)[0][0], float).reshape(2 * (2, space.size))
-
-
-def _dirichlet_form(space: Space, samples: Samples) -> Float[np.ndarray, "r r"]:
-    problem = Problem(trace_basis(space.basis, samples.dim), HostStream(without_drift(samples)))
-    return sample_forms(problem, space.cores, "rates").energy
 
 
 def least_residual(
@@ -53,11 +37,13 @@ def least_residual(
     barrier, so under the Dirichlet form they must have nearly the `wanted` rates, or the first
     space's.
     """
-    forms = [_dirichlet_form(space, samples) for space in spaces]
+    plain = without_drift(samples)
+    forms = [sample_forms(problem_of(s.basis, plain), s.cores, "rates").energy for s in spaces]
     trials, n = [], len(wanted)
     wanted = np.maximum(wanted, np.linalg.eigvalsh(forms[0])[1 : 1 + n])
     for space, form in zip(spaces, forms, strict=True):
-        products = _products(space, samples)
+        (sums,) = sample_sums(problem_of(space.basis, samples), space.cores, "residuals", _kernel)
+        products = sums.reshape(2, space.size, 2, space.size)
         for size in range(1 + n, 1 + space.size):
             if (AS_SLOW * np.linalg.eigvalsh(form[:size, :size])[1 : 1 + n] > wanted).any():
                 continue

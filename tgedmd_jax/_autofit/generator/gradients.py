@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._execution.stream import Pass
-from ..._fit.model import Model
+from ..._fit.model import Model, combined_cores, problem_with
 from ..._generator.contraction import derivatives
 from ..._samples.ito import Batch, Dynamics
 from ..._samples.samples import Samples
 from ..._tensor.arrays import Array
+from ..._tensor.blocks import padded_cores
 from ..._tensor.compilation import compiled
+from ..._validation.forms import sample_sums
+from ...analysis._rows import values_and_densities
 from ..proposals.steps import few_rows, placed
-from .rows import prepared, values_and_densities
 
 
 class Gradients(NamedTuple):
@@ -70,17 +71,13 @@ def _sums(
         def shapes(x: jax.Array) -> jax.Array:
             u = (x - probes.origins) * probes.slopes
             soft = 3 * jnp.tanh(u / 3)
-            return jnp.where(
-                probes.periodic[None] > 0,
-                jnp.stack([jnp.sin(u), jnp.cos(u)]),
-                jnp.stack([soft, soft**2 - 0.8]),
-            )
+            waves, powers = jnp.stack([jnp.sin(u), jnp.cos(u)]), jnp.stack([soft, soft**2 - 0.8])
+            return jnp.where(probes.periodic[None] > 0, waves, powers)
 
         shape, change = jax.jvp(shapes, (row.x,), (jnp.ones_like(row.x),))
         along = density * slope - probes.rates * f * window
-        residual = (
-            along[:, None, None] * shape[None] + (window[:, None] * flux)[:, None] * change[None]
-        )
+        residual = along[:, None, None] * shape[None]
+        residual += (window[:, None] * flux)[:, None] * change[None]
         form = (density * slope**2)[:, None, None] * shape[None] ** 2
         form += window[:, None, None] ** 2 * (variances[None] * change**2 / 2)[None]
         return gradient, variances[None] * gradient**2, residual, form
@@ -98,7 +95,7 @@ def _kernel(shared: Any, batch: Batch, _: None) -> Any:
 
 
 def gradients_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]) -> Gradients:
-    """Of these combinations of the model's features, which have unit variance."""
+    """For these combinations of features, which have unit variance, on samples with no drift."""
     values, densities = values_and_densities(model, samples, functions)
     parts = densities * samples.weights[:, None] / len(samples)
     rates = parts.sum(axis=0).clip(1e-30)
@@ -107,13 +104,10 @@ def gradients_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r
     x, periods = few_rows(samples), np.array([period or np.inf for period in samples.periods])
     slopes = np.where(np.isfinite(periods), 2 * np.pi / periods, 1 / x.std(axis=0).clip(1e-30))
     probes = placed(_Probes(rates, centres, widths, x.mean(axis=0), slopes, np.isfinite(periods)))
-    problem, shared, width = prepared(model, samples, functions)
-    job = Pass("gradients", _kernel, (*shared, probes), width, dynamics=True)
-    products, squares, residuals, forms, scatter = (
-        np.asarray(a, float) for a in problem.reduce(job)[0]
-    )
+    problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
+    sums = sample_sums(problem, cores, "gradients", _kernel, probes)
+    products, squares, residuals, forms, scatter = sums
     # So many coordinates are tried that a residual must exceed four standard errors.
-    gains = ((residuals**2 - 16 * scatter).clip(0) / forms.clip(1e-300)).sum(axis=1) / rates[
-        :, None
-    ]
+    excess = (residuals**2 - 16 * scatter).clip(0)
+    gains = (excess / forms.clip(1e-300)).sum(axis=1) / rates[:, None]
     return Gradients(products, squares / squares.sum(axis=1, keepdims=True).clip(1e-300), gains)

@@ -10,32 +10,19 @@ from jaxtyping import Bool, Float
 from ..._basis.network import Network
 from ..._fit.model import slowest
 from ..._samples.samples import Samples, without_drift
+from ..._validation.errors import effective_count
+from ..._validation.folds import deal_blocks
+from .. import settings
 from ..fits import Fits
 from ..found import Found, Space
 from ..loop import Search, require_functions
-from ..proposals.directions import directions, effective_count, tempered
+from ..proposals.directions import directions, tempered
 from ..proposals.grid import Active, active_variables, grid, slowest_on_grid
 from ..proposals.perceptron import perceptron
 from ..proposals.polynomials import linear, polynomials
 from ..proposals.steps import with_readout
 from ..proposals.sums import Sums, fine_terms, mean_covariance
-from ..proposals.train import train
-from ..settings import (
-    BOUNDING,
-    COVERED,
-    FEW_COORDINATES,
-    FEWEST_IN_STATE,
-    FITTING,
-    GRID_BINS,
-    GRID_MARGIN,
-    GROWING,
-    LEAST_SHARE,
-    MOST_FEATURES,
-    N_SHORT_BLOCKS,
-    PENALTIES,
-    UNCONFIRMED,
-)
-from ..splits import ALL, Splits, deal_blocks
+from ..splits import ALL, Splits
 from ..trial import Trial
 from .drift import least_residual
 from .gradients import Gradients, gradients_of
@@ -45,7 +32,7 @@ def generator_search(
     samples: Samples, n: int, rng: np.random.Generator, show: Callable[[str], None]
 ) -> Found:
     """The slowest n functions of the Dirichlet form, and after them some that are faster."""
-    splits = Splits.of(samples, deal_blocks(rng, N_SHORT_BLOCKS))
+    splits = Splits.of(samples, deal_blocks(settings.N_SHORT_BLOCKS, settings.N_FOLDS, rng))
     search = Search(dataclasses.replace(splits, samples=without_drift(splits.samples)), n, show)
     sums = _sums(search, rng)
     best, few = _functions(search, sums, rng)
@@ -57,33 +44,28 @@ def generator_search(
         rates = np.sqrt(_first(trial.held_out[0], n) * _first(trial.training, n))
         gains = np.log(best.held_out[0].clip(1e-150) / rates[:, None])
         # A process that is far slower counts even if a few samples make its rate uncertain.
-        errors = -np.inf if gains.diagonal().max() > UNCONFIRMED / 2 else 1
+        errors = -np.inf if gains.diagonal().max() > settings.UNCONFIRMED / 2 else 1
         if search.best([best, trial], errors) is trial:
-            best, few, is_new = trial, rare, np.abs(gains).min(axis=1) > GROWING
+            best, few, is_new = trial, rare, np.abs(gains).min(axis=1) > settings.GROWING
     require_functions(len(best.training), n)
 
     show("lower bounds")
     variables = search.splits.projected(few.network).samples
-    smoothed, bounds = (
-        _first(
-            slowest_on_grid(variables, n, few, GRID_BINS[few.size][0], rule).rates[1:], n
-        ).tolist()
-        for rule in (FITTING, BOUNDING)
-    )
+    bins, rules = settings.GRID_BINS[few.size][0], (settings.FITTING, settings.BOUNDING)
+    smoothed, bounds = (slowest_on_grid(variables, n, few, bins, rule).rates for rule in rules)
     fits = best.fitted
     fits = dataclasses.replace(fits, proposal=polynomials) if fits.proposal is linear else fits
-    space = fits.space(MOST_FEATURES, n, without_drift(samples))
+    space = fits.space(settings.MOST_FEATURES, n, without_drift(samples))
     optimism = np.log(best.excess[:n])
     if samples.has_drift:
         show("residuals")
-        space, optimism = least_residual(
-            [space, *_smooth(search, sums)], splits.samples, best.held_out[0, :n]
-        )
+        spaces = [space, *_smooth(search, sums)]
+        space, optimism = least_residual(spaces, splits.samples, best.held_out[0, :n])
     notes = {
         "tried": search.tried,
         "optimism": optimism.tolist(),
-        "smoothed": smoothed,
-        "bounds": bounds,
+        "smoothed": _first(smoothed[1:], n).tolist(),
+        "bounds": _first(bounds[1:], n).tolist(),
         "covered": _first(few.shares, n).tolist(),
         "tempered": is_new.tolist(),
     }
@@ -121,13 +103,10 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
         found = gradients(trial)
         return active_variables(found.products, found.gains, noise, samples.periods)
 
-    ridges = (each * search.crossing(sums) for each in PENALTIES[2:])
-    chosen = search.climb(
-        sums.trial("sums", sums.terms.size, search.width, ridge) for ridge in ridges
-    )
-    guides = [
-        search.cross_validate("sums over coordinates", search.variables(chosen.fitted), linear)
-    ]
+    ridges = (each * search.crossing(sums) for each in settings.PENALTIES[2:])
+    trials = (sums.trial("sums", sums.terms.size, search.width, ridge) for ridge in ridges)
+    variables = search.variables(search.climb(trials).fitted)
+    guides = [search.cross_validate("sums over coordinates", variables, linear)]
     if samples.dim > 2:
         network, excess = _network(search, sums, _few_coordinates(gradients(guides[0])), rng)
         trial = search.cross_validate("network", search.variables(lambda _: network), linear)
@@ -136,20 +115,23 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     # The last guide is the winner, which may need fewer variables than its own guide had.
     for guide in (*sorted(guides, key=lambda trial: trial is not best), None):
         few = active(guide or best) if guide or samples.dim > 2 else None
-        if not few or few.shares.max() < COVERED or any(map(few.equals, grids.values())):
+        if not few or few.shares.max() < settings.COVERED or any(map(few.equals, grids.values())):
             continue
         trial = _on_grid(search, few)
         if few.name == "directions":  # They have seen all folds, as their guide has.
             seen = guide or best
             best = search.best([best, trial := trial.handicapped(seen.excess)])
-        elif best in guides and few.shares.min() >= COVERED:
+        elif best in guides and few.shares.min() >= settings.COVERED:
             # Smoothing guards against gaps, and held-out samples do not. So the grid is preferred.
-            best = search.best([trial, best], 2, GRID_MARGIN * (few.size == samples.dim < 3))
+            margin = settings.GRID_MARGIN * (few.size == samples.dim < 3)
+            best = search.best([trial, best], 2, margin)
         else:
             best = search.best([best, trial])
         grids[trial] = few
     if best in guides:
-        best = search.best([best, _train(search, best, search.crossing(sums))], 1)
+        penalties = [each * search.crossing(sums) for each in settings.PENALTIES[1:3]]
+        trial = search.train(best.fitted.variables, min(search.n + 1, 4), search.n, penalties)
+        best = search.best([best, trial], 1)
     return best, grids.get(best) or active(best)
 
 
@@ -157,7 +139,7 @@ def _network(
     search: Search, sums: Sums, read: Bool[np.ndarray, "d"], rng: np.random.Generator
 ) -> tuple[Network, Float[np.ndarray, "k"]]:
     search.show("network")
-    ridge = PENALTIES[-2] * search.crossing(sums)
+    ridge = settings.PENALTIES[-2] * search.crossing(sums)
     return perceptron(search.splits, sums, read, search.width, search.n, ridge, rng)
 
 
@@ -171,18 +153,10 @@ def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
     outputs = hot.splits.projected(network).samples
     variances = np.asarray(outputs.weights[:, None] * outputs.x**2, float)
     # A network can be flat on a few outliers. They are no state, so such outputs come last.
-    order = np.argsort(
-        [effective_count(each) < FEWEST_IN_STATE for each in variances.T], kind="stable"
-    )
-    network = with_readout(
-        network, np.asarray(network.readout)[:, order[: min(hot.n, len(GRID_BINS))]]
-    )
-    periodic = (False,) * network.readout.shape[1]
+    order = np.argsort(effective_count(variances) < settings.FEWEST_IN_STATE, kind="stable")
+    readout = np.asarray(network.readout)[:, order[: min(hot.n, len(settings.GRID_BINS))]]
+    network, periodic = with_readout(network, readout), (False,) * readout.shape[1]
     return Active("variables of tempered weights", network, periodic, np.zeros(hot.n))
-
-
-def _leading(network: Network, count: int) -> Network:
-    return with_readout(network, np.asarray(network.readout)[:, :count])
 
 
 def _few_coordinates(found: Gradients) -> Bool[np.ndarray, "d"]:
@@ -190,38 +164,30 @@ def _few_coordinates(found: Gradients) -> Bool[np.ndarray, "d"]:
 
     To leave out a coordinate that it needs costs far more than to read a few that it does not.
     """
-    if found.shares.shape[1] <= 2 * FEW_COORDINATES:
+    if found.shares.shape[1] <= 2 * settings.FEW_COORDINATES:
         return np.ones(found.shares.shape[1], bool)
-    lacking = found.gains.sum(axis=1) > LEAST_SHARE
+    lacking = found.gains.sum(axis=1) > settings.LEAST_SHARE
     parts = (found.shares + found.gains)[lacking]
     chosen = np.zeros(parts.shape[1], bool)
-    chosen[np.argsort(-parts.sum(axis=0))[:FEW_COORDINATES]] = True
-    chosen &= parts.max(axis=0, initial=0) > LEAST_SHARE / 4
+    chosen[np.argsort(-parts.sum(axis=0))[: settings.FEW_COORDINATES]] = True
+    chosen &= parts.max(axis=0, initial=0) > settings.LEAST_SHARE / 4
     return chosen | (not lacking.any() or parts[:, chosen].sum() <= 0.9 * parts.sum())
 
 
 def _on_grid(search: Search, few: Active) -> Trial[Fits]:
     """The finest grid, unless samples are so few that a coarser one is clearly better."""
     variables, name = search.variables(lambda _: few.network), f"local functions of {few.name}"
-    shapes = GRID_BINS[few.size]
+    shapes = settings.GRID_BINS[few.size]
     proposals = (functools.partial(grid, few=few, bins=bins) for bins in shapes)
     trials = (search.cross_validate(name, variables, proposal) for proposal in proposals)
     return search.climb((dataclasses.replace(trial, trusted=True) for trial in trials), 0.01)
-
-
-def _train(search: Search, guide: Trial[Fits], crossing: float) -> Trial[Fits]:
-    shape = {"n_modes": min(search.n + 1, 4), "rank": search.n}
-    trains = (functools.partial(train, **shape, penalty=each * crossing) for each in PENALTIES[1:3])
-    return search.climb(
-        search.cross_validate("tensor train", guide.fitted.variables, each) for each in trains
-    )
 
 
 def _smooth(search: Search, sums: Sums) -> list[Space]:
     """Polynomials of the slowest linear functions. Fewer of them allow a higher degree."""
     plain = sums.trial("linear", sums.terms.n_linear, search.width, 0.0).fitted(ALL)
     counts = {min(k, plain.readout.shape[1]) for k in (search.n, search.width)}
-    networks = (_leading(plain, count) for count in sorted(counts))
+    networks = (with_readout(plain, np.asarray(plain.readout)[:, :k]) for k in sorted(counts))
     variables = (search.variables(lambda _, each=each: each) for each in networks)
-    dim, size = search.splits.samples.dim, 2 * MOST_FEATURES
+    dim, size = search.splits.samples.dim, 2 * settings.MOST_FEATURES
     return [Fits(each, polynomials, size, dim).space(size, size) for each in variables]

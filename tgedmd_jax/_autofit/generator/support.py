@@ -11,8 +11,9 @@ from ..._fit.model import Model
 from ..._samples.samples import Samples
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
+from ..._validation.errors import effective_count
+from ...analysis._rows import values_and_densities
 from ..settings import FEWEST_ON_BARRIER, N_SHORT_BLOCKS
-from .rows import values_and_densities
 
 _SLICES, _NAMED = 5, 3
 
@@ -43,18 +44,12 @@ class Support(NamedTuple):
         return f"between ({first}) and ({second})"
 
 
-def _kish(shares: Float[jax.Array, "m"]) -> jax.Array:
-    shares = shares / jnp.abs(shares).max().clip(jnp.finfo(shares.dtype).tiny)
-    return shares.sum() ** 2 / (shares**2).sum().clip(1)
-
-
 @compiled()
 def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, "m"]) -> Any:
     def of_one(rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         f, parts = rows[0], weights * rows[1]
-        by_block = jax.ops.segment_sum(
-            parts, jnp.arange(len(f)) // -(-len(f) // N_SHORT_BLOCKS), N_SHORT_BLOCKS
-        )
+        block_of_row = jnp.arange(len(f)) // -(-len(f) // N_SHORT_BLOCKS)
+        blocks = effective_count(jax.ops.segment_sum(parts, block_of_row, N_SHORT_BLOCKS))
         # A row without weight takes the place of the heaviest, so that it bridges no gap.
         rows_used = jnp.where(weights > 0, jnp.arange(len(f)), jnp.argmax(weights))
         order = jnp.argsort(f[rows_used])
@@ -62,8 +57,9 @@ def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, 
         jumps = -jnp.diff(levels) * jnp.cumsum(own * (levels - own @ levels))[:-1]
         # Each count is misled in its own way: that of the Dirichlet form where the function is flat
         # at all samples, or they belong to one slow crossing; that of the jumps by light samples.
-        blocks = jnp.where(_kish(by_block) < FEWEST_ON_BARRIER / 2, _kish(by_block), jnp.inf)
-        count = jnp.minimum(jnp.minimum(_kish(parts), blocks), 2 * _kish(jumps) - 1)
+        blocks = jnp.where(blocks < FEWEST_ON_BARRIER / 2, blocks, jnp.inf)
+        count = jnp.minimum(effective_count(parts), blocks)
+        count = jnp.minimum(count, 2 * effective_count(jumps) - 1)
         # Slices with equal shares in the variance are resistors in series, and should cost alike.
         slices = (_SLICES * jnp.cumsum(jnp.pad(jumps, (1, 0))) / jumps.sum()).astype(jnp.int32)
         spent = jax.ops.segment_sum(parts[order], slices.clip(0, _SLICES - 1), _SLICES)

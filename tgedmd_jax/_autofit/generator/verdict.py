@@ -12,7 +12,7 @@ from ..._preprocess.drift import drift_diagnostics
 from ..._preprocess.pairing import weights_vary_along_runs
 from ..._samples.clock import read_clock
 from ..._samples.crossings import count_crossings
-from ..._samples.samples import Samples
+from ..._samples.samples import Samples, without_drift
 from ..proposals.steps import placed
 from ..settings import (
     FEWEST_ON_BARRIER,
@@ -22,7 +22,7 @@ from ..settings import (
     UNDERSTATED,
     WIDEST_INTERVAL,
 )
-from ..uncertainty import carried_up, make_estimate, sampling_error
+from ..uncertainty import make_estimate, sampling_error
 from .gradients import gradients_of
 from .support import support_of
 
@@ -33,7 +33,8 @@ def generator_estimate(
     """The estimate, and its warnings. The model's first features are the slow ones."""
     n = len(notes["bounds"])
     features = np.eye(model.ranks[-1])[:, 1 : 1 + n]
-    support, found = support_of(model, samples, features), gradients_of(model, samples, features)
+    plain = without_drift(samples)
+    support, found = support_of(model, plain, features), gradients_of(model, plain, features)
     smoothed, covered = np.array(notes["smoothed"]), np.array(notes["covered"])
     dimensions = 1 / (found.shares**2).sum(axis=1).clip(1e-300)
     has_gap = support.counts < np.maximum(FEWEST_ON_BARRIER, FEWEST_ON_BARRIER / 2 * dimensions)
@@ -51,37 +52,20 @@ def generator_estimate(
     doubt = np.array(notes["optimism"]) / 2
     spread = np.hypot(UNDERSTATED * sampling, doubt)
     room = parts @ (support.headroom + np.log1p(found.gains.sum(axis=1))) if model.reversible else 0
-    lower, upper = _shared_ends(
-        timescales, spread + doubt.clip(0, MOST_BIAS), spread + room + SHORTFALL
-    )
+    down, up = spread + doubt.clip(0, MOST_BIAS), spread + room + SHORTFALL
+    lower, upper = _shared_ends(timescales, down, up)
     resolved = ~has_gap & (upper <= WIDEST_INTERVAL * lower) & (timescales > 0)
     # The number of samples on the barrier is a Poisson count, which may have fallen short.
     counts = support.counts[owners].clip(FEWEST_ON_BARRIER / 2)
     highest = np.array(notes["bounds"]) * (1 + 2 / np.sqrt(counts) + 3 / counts)
-    bounds = np.where(resolved, lower, model.reversible / highest)
-    lower = np.where(resolved, lower, carried_up(bounds, timescales))
-    importance = parts @ found.shares
-    advice = [
-        _advice(
-            i + 1,
-            lower[i],
-            has_gap[i] and support.place(owners[i], importance[i], samples),
-            model,
-            samples,
-        )
-        for i in np.flatnonzero(~resolved).tolist()
-    ]
-    estimate = make_estimate(
-        model,
-        lower,
-        np.where(resolved, upper, np.inf),
-        importance,
-        n_blocks=n_blocks,
-        names=samples.names,
-        advice=tuple(advice),
-        tried=tuple(notes["tried"]),
-    )
-    return estimate, [*advice, *(messages if resolved.all() else ()), *drift_diagnostics(samples)]
+    importance, reasons = parts @ found.shares, []
+    for i in range(n):
+        place = has_gap[i] and support.place(owners[i], importance[i], samples)
+        reasons.append(None if resolved[i] else _reason(i + 1, place, model, samples))
+    ends, bounds = (timescales, lower, upper), model.reversible / highest
+    fields = {"n_blocks": n_blocks, "names": samples.names, "tried": tuple(notes["tried"])}
+    estimate = make_estimate(model, ends, bounds, reasons, importance, **fields)
+    return estimate, [*(estimate.advice or messages), *drift_diagnostics(samples)]
 
 
 def _decoupled(
@@ -136,23 +120,23 @@ def _real_crossings(model: Model, samples: Samples, i: int) -> int:
     return total * (1 < total < share * (1 - share) * len(samples))
 
 
-def _advice(i: int, lower: float, place: Any, model: Model, samples: Samples) -> str:
-    start = f"t{i} is not resolved" + f", and at least {lower:.3g}" * bool(lower > 0)
+def _reason(i: int, place: Any, model: Model, samples: Samples) -> str:
+    """Why timescale i is not resolved, and what to do about it."""
     if crossings := _real_crossings(model, samples, i) if place else 0:
         return (
-            f"{start}: too few frames lie on its barrier, {place}. But the runs cross it "
+            f"too few frames lie on its barrier, {place}. But the runs cross it "
             f"{crossings:,} times, between frames. The time-lagged estimator counts those "
             'crossings: pass `lag="auto"`.'
         )
     if place:
         return (
-            f"{start}: too few samples lie on its barrier, {place}. Simulate there, with umbrella "
+            f"too few samples lie on its barrier, {place}. Simulate there, with umbrella "
             "windows or a bias along a smooth variable (see `tg.export`), and fit again with the "
             "weights. If the gap is no barrier, look for stray frames or a discrete coordinate."
         ) + " Fewer coordinates need fewer samples." * (model.dim > 2)
     if model.reversible:
-        return f"{start}: its interval would span over {WIDEST_INTERVAL} times. Pass longer runs."
+        return f"its interval would span over {WIDEST_INTERVAL} times. Pass longer runs."
     return (
-        f"{start}: the general estimator is too noisy for it. Add samples, check `drift`, or pass "
+        "the general estimator is too noisy for it. Add samples, check `drift`, or pass "
         "`reversible=True` if the system is reversible."
     )

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._validation.jackknife import beyond_error, standard_error
-from ...analysis._checks.lagged_sums import DECAYED, LaggedSums
+from ..._validation.errors import beyond_error, standard_error
+from ...analysis._checks.lagged_sums import DECAYED, LaggedSums, by_lag
 from ..settings import GROWING, LONGEST_LAG_RATIO, SETTLED, SHORTEST_LAG_RATIO
 
 _NOT_RESOLVED = 0.5  # What a lag is charged, in log t, for a timescale that it does not resolve.
@@ -38,8 +38,8 @@ class Ladder(NamedTuple):
             is_beyond = pairing.lag >= 2 * (also or 1)
             if is_beyond and pairing.time * found[pairing.lag][1][0, 0] > DECAYED:
                 break
-        times, rates = (np.array(each) for each in zip(*map(found.get, sorted(found)), strict=True))
-        return Ladder(np.array(sorted(found)), times, rates[..., :n])
+        lags, times, rates = by_lag(found)
+        return Ladder(lags, times, rates[..., :n])
 
     @property
     def outlasts_lag(self) -> Bool[np.ndarray, "lags n"]:

@@ -1,6 +1,5 @@
 """The search with the time-lagged estimator, which also chooses the lag."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from ..._preprocess.pairing import attach_pairs
 from ..._samples.samples import Samples, subset, without_noise
 from ..._tensor.arrays import working_dtype
 from ..._tensor.whitening import EIGH_FLOOR
+from ..._validation.folds import deal_blocks, fold_rows
 from ..._validation.forms import Forms, eigenbasis
 from ..._validation.score import alignments
 from ...analysis._checks.lagged_sums import LaggedSums, centred, slow_values
@@ -24,9 +24,8 @@ from ..found import Found
 from ..loop import Search, require_functions
 from ..proposals.polynomials import linear
 from ..proposals.sums import Sums, coarse_terms
-from ..proposals.train import train
-from ..settings import COMMON_ROWS, GUARDS, N_FOLDS, PENALTIES, UNCONFIRMED
-from ..splits import ALL, Splits, block_edges, deal_blocks
+from ..settings import COMMON_ROWS, GUARDS, N_BLOCKS, N_FOLDS, PENALTIES, UNCONFIRMED
+from ..splits import ALL, Splits, block_edges
 from ..trial import Trial
 from .ladder import Ladder, settled_lag, training_lag
 
@@ -41,7 +40,7 @@ def lagged_search(
 ) -> Found:
     """The slowest n functions, at this lag or at one that is chosen."""
     samples = without_noise(samples)
-    sums, folds = LaggedSums(samples, reversible), deal_blocks(rng)
+    sums, folds = LaggedSums(samples, reversible), deal_blocks(N_BLOCKS, N_FOLDS, rng)
 
     def search_at(lag: int) -> Search:
         return Search(Splits.of(attach_pairs(samples, sums.pairing(lag)), folds), n, show)
@@ -55,20 +54,15 @@ def lagged_search(
     require_functions(model.ranks[-1] - 1, n)
 
     show("implied timescales")
-    values, unseen = (
-        slow_values(model, samples, model.ranks[-1]),
-        _cross_fitted(best, samples, folds),
-    )
+    values = slow_values(model, samples, model.ranks[-1])
+    unseen = _cross_fitted(best, samples, folds)
     ladder = Ladder.of(sums, values, n, reversible, lag)
     order = _matching(values, unseen, sums, model.lag or 1)[:n]
-    held_out = np.array(
-        [sums.rates(unseen, sums.pairing(each), reversible)[0] for each in ladder.lags.tolist()]
-    )
-    held_out = np.pad(held_out, ((0, 0), (0, n + 1)), constant_values=np.inf)
+    rates = [sums.rates(unseen, sums.pairing(each), reversible)[0] for each in ladder.lags.tolist()]
+    held_out = np.pad(rates, ((0, 0), (0, n + 1)), constant_values=np.inf)
     matched = held_out[:, order]
-    confirmed = (matched * ladder.times[:, None] <= 1) & (
-        matched < np.exp(UNCONFIRMED) * ladder.rates[:, 0]
-    )
+    outlasts_lag = matched * ladder.times[:, None] <= 1
+    confirmed = outlasts_lag & (matched < np.exp(UNCONFIRMED) * ladder.rates[:, 0])
     k = settled_lag(ladder, confirmed) if lag is None else ladder.lags.tolist().index(lag)
     notes: dict[str, Any] = {
         "lag": int(ladder.lags[k]),
@@ -96,11 +90,8 @@ def _functions(search: Search, sums: Trial[Callable[[int], Network]]) -> Trial[F
     """The variables themselves, or a train of local functions of those that outlast the lag."""
     variables, rank = search.variables(sums.fitted), search.n + GUARDS
     n_modes = max(2, int(np.count_nonzero(sums.held_out[0] * search.lag_time < 0.9)))
-    trains = (
-        functools.partial(train, n_modes=n_modes, rank=rank, penalty=each * search.crossing())
-        for each in PENALTIES[1:]
-    )
-    best = search.climb(search.cross_validate("tensor train", variables, each) for each in trains)
+    penalties = [each * search.crossing() for each in PENALTIES[1:]]
+    best = search.train(variables, n_modes, rank, penalties)
     return search.best([search.cross_validate("the variables alone", variables, linear), best])
 
 
@@ -119,9 +110,8 @@ def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[ja
     rows = np.hstack([each[:, :k] for each in shared]).astype(float)
     turns = alignments((rows.T @ rows).reshape(N_FOLDS, k, N_FOLDS, k))
     values, owners = np.empty((len(samples), k), working_dtype()), folds.repeat(np.diff(edges))
-    for fold, fit in enumerate(fits):
-        blocks = [range(*edges[b : b + 2]) for b in np.flatnonzero(folds == fold)]
-        values[owners == fold] = _values(fit, subset(samples, blocks))[:, :k] @ turns[fold]
+    for fold, blocks in enumerate(fold_rows(edges.tolist(), folds)):
+        values[owners == fold] = _values(fits[fold], subset(samples, blocks))[:, :k] @ turns[fold]
     return jax.device_put(values)
 
 

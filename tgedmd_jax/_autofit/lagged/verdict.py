@@ -17,10 +17,10 @@ from ..._samples.samples import Samples, has_unbiased_weights
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
 from ..._util.units import time_text
-from ..._validation.jackknife import beyond_error, standard_error
+from ..._validation.errors import beyond_error, standard_error
 from ...analysis._checks.lagged_sums import LaggedSums, slow_values
 from ..settings import FEWEST_CROSSINGS, GROWING, MOST_NUMBERS, UNCONFIRMED, WIDEST_INTERVAL
-from ..uncertainty import carried_up, make_estimate, sampling_error
+from ..uncertainty import make_estimate, sampling_error
 from .ladder import Growth
 
 
@@ -50,10 +50,8 @@ def lagged_estimate(
     spread = np.hypot(sampling, 2 * growth.errors[0])
     left = np.stack([0 * choice, growth.sizes[0], growth.clear])
     # Plain EDMD needs no equilibrium, so it shows what symmetrising has changed.
-    own, plain = (
-        sums.rates(values, pairing, each)[:, :n]
-        for each in (model.reversible, model.reversible and has_unbiased_weights(samples))
-    )
+    own = sums.rates(values, pairing, model.reversible)[:, :n]
+    plain = sums.rates(values, pairing, model.reversible and has_unbiased_weights(samples))[:, :n]
     imbalance = beyond_error(np.log(own / plain)[0], 2 * standard_error(np.log(own / plain)))
     lower = timescales * np.exp(left.min(axis=0) + imbalance.clip(max=0) - np.hypot(spread, choice))
     upper = timescales * np.exp((left.max(axis=0) + imbalance.clip(0) + spread).clip(max=50))
@@ -65,48 +63,26 @@ def lagged_estimate(
     # Symmetrising shortens a process that rotates, so the order of its neighbours is not known.
     are_near = np.abs(np.log(timescales[:, None] / timescales)) < np.log(2)
     still = np.where(still == 0, (are_near * still.clip(max=0)).min(axis=1), still)
-    facts = (
-        timescales,
-        held_out,
-        counted,
-        exposure / timescales,
-        still,
-        imbalance,
-        notes["outlasted"],
-        upper / lower.clip(1e-300),
-    )
+    expected, spans = exposure / timescales, upper / lower.clip(1e-300)
+    facts = (timescales, held_out, counted, expected, still, imbalance, notes["outlasted"], spans)
     processes = [_Process(*each) for each in zip(*facts, strict=True)]
     reasons = [_reason(each, model, pairing, notes["n_lags"]) for each in processes]
 
     # Held-out functions decay no slower than the true ones, and their crossings are a Poisson
     # count.
     counts = np.array([min(each.crossings.total, each.expected_crossings) for each in processes])
-    highest = (1 + 2 / np.sqrt(counts.clip(1))) * np.array(notes["bounds"]) + 3 / exposure.clip(
-        1e-300
-    )
-    is_bounded = (
-        (highest * pairing.time < 1)
-        & (still >= 0)
-        & (imbalance >= -GROWING)
-        & (notes["n_lags"] > 1)
-    )
-    resolved = np.array([reason is None for reason in reasons])
-    lower = np.where(resolved, lower, is_bounded / highest)
-    lower = np.where(resolved, lower, carried_up(lower, timescales))
-    advice = [
-        f"t{i} is not resolved{f', and at least {time_text(end, model.unit, 3)}' * bool(end)}: "
-        f"{reason}"
-        for i, (reason, end) in enumerate(zip(reasons, lower, strict=True), 1)
-        if reason
-    ]
+    highest = (1 + 2 / np.sqrt(counts.clip(1))) * np.array(notes["bounds"])
+    highest += 3 / exposure.clip(1e-300)
+    is_steady = (still >= 0) & (imbalance >= -GROWING) & (notes["n_lags"] > 1)
+    is_bounded = is_steady & (highest * pairing.time < 1)
     estimate = make_estimate(
         model,
-        lower,
-        np.where(resolved, upper, np.inf),
+        (timescales, lower, upper),
+        is_bounded / highest,
+        reasons,
+        _importance(np.asarray(values)[:, :n], samples, pairing),
         n_blocks=n_blocks,
-        importance=_importance(np.asarray(values)[:, :n], samples, pairing),
         names=samples.names,
-        advice=tuple(advice),
         tried=tuple(notes["tried"]),
         lag_time=float(pairing.time),
         crossings=np.array([each.total for each in counted]),
@@ -114,7 +90,7 @@ def lagged_estimate(
     # Runs that last ten times the slowest timescale have forgotten where they began.
     are_short = sums.clock.duration < 10 * timescales[0] * (1 + sums.clock.runs[-1])
     drift = drift_diagnostics(samples, are_short and ends_differ(samples, np.asarray(values)))
-    return estimate, [*advice, *(messages if resolved.all() else ()), *drift]
+    return estimate, [*(estimate.advice or messages), *drift]
 
 
 def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> str | None:
@@ -125,10 +101,8 @@ def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> s
 
     crossings, lag = process.crossings, time(pairing.time)
     count = f"{crossings.total:,} crossing{'s' * (crossings.total != 1)}"
-    if (
-        min(process.timescale, process.held_out) < pairing.time
-        and crossings.total >= FEWEST_CROSSINGS
-    ):
+    is_fast = min(process.timescale, process.held_out) < pairing.time
+    if is_fast and crossings.total >= FEWEST_CROSSINGS:
         where = " on held-out frames" * bool(process.timescale >= pairing.time)
         mend = "Lower `n_eigen` if there are no more slow processes, or save frames more often."
         if process.timescale >= abs(implied_times(model)[0]) and model.lag == 1:
@@ -193,15 +167,10 @@ def _importance(
     values: Float[np.ndarray, "m n"], samples: Samples, pairing: Pairing
 ) -> Float[np.ndarray, "n d"]:
     """Which coordinates move further than usual in the pairs over which a function changes."""
-    pairs = pairing.pairs.take(
-        slice(None, None, -(-len(pairing.weights) * samples.dim // MOST_NUMBERS))
-    )
+    stride = -(-len(pairing.weights) * samples.dim // MOST_NUMBERS)
+    pairs = pairing.pairs.take(slice(None, None, stride))
     first, second = (gather_rows(samples.trajectories, rows) for rows in pairs)
-    rows = (
-        values[pairs.second] - values[pairs.first],
-        wrap_differences(second - first, samples.periods),
-    )
-    excess = (
-        np.asarray(_comovement(*(each.astype(working_dtype()) for each in rows)), float) - 1
-    ).clip(1e-9) ** 2
+    changes = (values[pairs.second] - values[pairs.first]).astype(working_dtype())
+    moves = wrap_differences(second - first, samples.periods).astype(working_dtype())
+    excess = (np.asarray(_comovement(changes, moves), float) - 1).clip(1e-9) ** 2
     return excess / excess.sum(axis=1, keepdims=True)

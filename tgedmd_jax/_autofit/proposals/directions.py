@@ -16,17 +16,12 @@ from ..._samples.samples import with_weights
 from ..._tensor.arrays import threads_for, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import regression_floor, whitening
+from ..._validation.errors import effective_count
 from ..settings import TEMPERED_SHARE
 from ..splits import Splits
 from .sums import Sums, linear_terms
 
 _ROWS, _STEPS, _STARTS = 2**14, 40, 12
-
-
-def effective_count(shares: Float[np.ndarray, "m"]) -> float:
-    """Kish's (Σs)²/Σs²."""
-    shares = shares / max(shares.max(), 1e-300)
-    return float(shares.sum() ** 2 / max(shares @ shares, 1e-300))
 
 
 def tempered(splits: Splits) -> Splits | None:
@@ -53,16 +48,13 @@ def _least_gaussian(
     even measure.
     """
     found = []
-    for slope, size in (
-        (jnp.tanh, jnp.abs),
-        (lambda u: jnp.sqrt(1 + u**2), lambda u: u * jnp.abs(u)),
-    ):
+    even, odd = (jnp.tanh, jnp.abs), (lambda u: jnp.sqrt(1 + u**2), lambda u: u * jnp.abs(u))
+    for slope, size in (even, odd):
 
         def step(directions: jax.Array, _: None, slope: Any = slope) -> Any:
             values, vectors = jnp.linalg.eigh(directions.T @ directions)
-            directions = (
-                directions @ (vectors / jnp.sqrt(values.clip(1e-6 * values[-1]))[None]) @ vectors.T
-            )
+            white = vectors / jnp.sqrt(values.clip(1e-6 * values[-1]))[None]
+            directions = directions @ white @ vectors.T
             u = y @ directions
             first, second = jax.jvp(slope, (u,), (jnp.ones_like(u),))
             return y.T @ (weights[:, None] * first) - directions * (weights @ second)[None], None
@@ -84,19 +76,16 @@ def directions(splits: Splits, count: int, rng: np.random.Generator) -> Float[np
     with threads_for(len(plain)):
         white = whitening(sums.forms.mass[rows] - np.outer(means, means), rtol=regression_floor())
         white = white @ np.linalg.eigh(white.T @ sums.forms.energy[rows] @ white)[1]
-    origins, scales = (
-        np.asarray(a, float)[plain] for a in (sums.terms.network.origins, sums.terms.network.scales)
-    )
+    inputs = sums.terms.network
+    origins, scales = (np.asarray(each, float)[plain] for each in (inputs.origins, inputs.scales))
     found = [white[:, :count]]
     if white.shape[1] > 2:
         few = samples[:: -(-len(samples) // _ROWS)]
         y = ((np.asarray(few.x, float)[:, plain] - origins) / scales - means) @ white
         start = rng.normal(size=(y.shape[1], min(_STARTS, y.shape[1])))
         given = (np.asarray(each, working_dtype()) for each in (y, few.weights / len(few), start))
-        found += [
-            white @ np.nan_to_num(np.asarray(each, float))[:, :count]
-            for each in _least_gaussian(*given)
-        ]
+        for each in _least_gaussian(*given):
+            found.append(white @ np.nan_to_num(np.asarray(each, float))[:, :count])
     result = np.zeros((sum(each.shape[1] for each in found), samples.dim))
     result[:, plain] = np.hstack(found).T / scales
     return result

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._basis.basis import Mode, TensorBasis
-from ..._basis.families import PeriodicGaussians, SoftBins
+from ..._basis.basis import TensorBasis
 from ..._basis.network import Network
 from ..._samples.samples import Samples
 from ..._solvers.base import Solver
@@ -20,8 +19,8 @@ from ..._tensor.compilation import compiled
 from ..._tensor.train import split_into_cores
 from ..._validation.forms import slowest_functions
 from ..settings import FEWEST_IN_STATE, FITTING, LEAST_SHARE, Smoothing
-from ..smoothing import Axis, joint_histogram
-from .steps import axis_of, bin_edges, few_rows, placed
+from ..smoothing import joint_histogram
+from .steps import axis_of, few_rows, local_mode, placed
 from .train import Fixed
 
 
@@ -55,9 +54,8 @@ class Active(NamedTuple):
 def _along(lines: Float[np.ndarray, "k d"]) -> Network:
     columns = np.flatnonzero(lines.any(axis=0))
     readout, c = np.pad(lines.T[columns], ((1, 0), (0, 0))), len(columns)
-    return placed(
-        Network(tuple(columns.tolist()), (0.0,) * c, np.zeros(c), np.ones(c), (), readout)
-    )
+    network = Network(tuple(columns.tolist()), (0.0,) * c, np.zeros(c), np.ones(c), (), readout)
+    return placed(network)
 
 
 def active_variables(
@@ -77,9 +75,8 @@ def active_variables(
 
     def leading(name: str, lines: np.ndarray, angles: np.ndarray, shares: np.ndarray) -> Active:
         order = np.argsort(-shares.sum(axis=1), kind="stable")[:3]
-        is_wanted = (shares[order].max(axis=1) >= LEAST_SHARE) | (d <= 2) & (
-            lines[order] ** 2 @ noise.diagonal() > 0
-        )
+        has_noise = lines[order] ** 2 @ noise.diagonal() > 0
+        is_wanted = (shares[order].max(axis=1) >= LEAST_SHARE) | (d <= 2) & has_noise
         order = order[is_wanted | (order == order[0])]
         own, periodic = lines[order], tuple(angles[order].tolist())
         return Active(name, _along(own), periodic, shares[order].sum(axis=0), own)
@@ -95,27 +92,16 @@ def active_variables(
         pooled = own.sum(axis=0)
         axes = root @ np.linalg.eigh(root.T @ pooled @ root)[1][:, :-4:-1]
     shares = np.einsum("ik,nij,jk->kn", axes, own, axes, optimize=True)
-    shares *= by_coordinate[~is_angle].sum(axis=0) / np.einsum("nij,ij->n", own, noise[plain]).clip(
-        1e-300
-    )
+    totals = np.einsum("nij,ij->n", own, noise[plain]).clip(1e-300)
+    shares *= by_coordinate[~is_angle].sum(axis=0) / totals
     lines = np.zeros((3, d))
     lines[:, ~is_angle] = (pooled @ axes).T
     lines /= np.linalg.norm(lines, axis=1, keepdims=True).clip(1e-300)
-    stacked = (
-        np.vstack([lines, unit[is_angle]]),
-        np.arange(3 + is_angle.sum()) >= 3,
-        np.vstack([shares, by_coordinate[is_angle]]),
-    )
-    directions = leading("directions", *stacked)
+    lines, shares = np.vstack([lines, unit[is_angle]]), np.vstack([shares, by_coordinate[is_angle]])
+    directions = leading("directions", lines, np.arange(len(lines)) >= 3, shares)
     gain = directions.shares.mean() - coordinates.shares.mean()
     is_simpler = directions.size < coordinates.size and gain > -0.01
     return directions if gain > 0.05 or is_simpler else coordinates
-
-
-def _mode(axis: Axis) -> Mode:
-    edges, spacing = bin_edges(axis)
-    family: Any = PeriodicGaussians if axis.periodic else SoftBins
-    return family(edges, 0.4 * spacing) if axis.periodic else family(edges[1:], 0.7 * spacing)
 
 
 @compiled()
@@ -142,7 +128,7 @@ def slowest_on_grid(
         rows = rows[FEWEST_IN_STATE:-FEWEST_IN_STATE]
     columns = zip(rows.T, bins, few.periodic, strict=True)
     axes = [axis_of(y, n, 2 * np.pi * is_angle) for y, n, is_angle in columns]
-    modes, histogram = list(map(_mode, axes)), joint_histogram(variables, axes)
+    modes, histogram = list(map(local_mode, axes)), joint_histogram(variables, axes)
     tables = [
         np.asarray(_table(mode, axis.nodes.astype(working_dtype())), float)
         for mode, axis in zip(modes, axes, strict=True)

@@ -19,9 +19,8 @@ class Marginals(NamedTuple):
     axes: list[Axis]
     coefficients: Float[np.ndarray, "g 1+n o"]
     rates: Float[np.ndarray, "g o"]  # Infinite for a function that is missing.
-    gains: Float[
-        np.ndarray, "g"
-    ]  # The rate of the variable itself over that of its slowest function.
+    # The rate of the variable itself over that of its slowest function.
+    gains: Float[np.ndarray, "g"]
 
 
 def marginals(samples: Samples, directions: Float[np.ndarray, "p d"], count: int) -> Marginals:
@@ -29,10 +28,8 @@ def marginals(samples: Samples, directions: Float[np.ndarray, "p d"], count: int
     x, periods = few_rows(samples), [*samples.periods, *[None] * len(directions)]
     columns = [*x.T, *(directions @ x.T)]
     axes = [axis_of(y, FINE_BINS, period) for y, period in zip(columns, periods, strict=True)]
-    coefficients, rates = (
-        np.zeros((len(axes), 1 + FINE_BINS, count)),
-        np.full((len(axes), count), np.inf),
-    )
+    coefficients = np.zeros((len(axes), 1 + FINE_BINS, count))
+    rates = np.full((len(axes), count), np.inf)
     gains = np.zeros(len(axes))
     histograms = line_histograms(samples, directions, axes)
     with threads_for(0):

@@ -1,6 +1,7 @@
 """Slow variables from a small neural network, for a barrier that is bent or collective."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.forms import Forms, eigenbasis
-from ..._validation.score import ritz_rates
+from ..._validation.score import discounted, ritz_rates, variational_score
+from ..._validation.stopping import best_round
 from ..settings import HIDDEN_UNITS, LEARNING_RATE, MINIBATCH, MOST_ROUNDS, ROUND
 from ..splits import Splits
 from .steps import placed, with_readout
@@ -132,17 +134,13 @@ def _train(
     def step(state: Any, drawn: jax.Array) -> Any:
         parameters, average, moments = state
         shares = task.training[drawn] / chances[drawn].clip(1e-30)
-        batch = jax.tree.map(lambda rows: rows[drawn], task.rows)._replace(
-            weights=shares / shares.sum()
-        )
+        batch = jax.tree.map(lambda rows: rows[drawn], task.rows)
+        batch = batch._replace(weights=shares / shares.sum())
         gradient = jax.grad(lambda p: _loss(unravel(p), task, batch, shift))(parameters)
         gradient = jnp.nan_to_num(gradient / jnp.maximum(1, jnp.linalg.norm(gradient) / 10))
         update, moments = optimizer.update(gradient, moments, parameters)
-        return (
-            parameters + scale * update,
-            parameters + 0.97 * (average - parameters),
-            moments,
-        ), None
+        average = parameters + 0.97 * (average - parameters)
+        return (parameters + scale * update, average, moments), None
 
     state = jax.lax.scan(step, state, jnp.searchsorted(cumulative, draws * cumulative[-1]))[0]
     return state, unravel(state[1])
@@ -162,64 +160,48 @@ def perceptron(
     The round whose slowest n are best on that fold is returned, with the factor by which each of
     its rates is higher there than in training.
     """
-    samples, dtype = splits.samples, working_dtype()
+    samples = splits.samples
     first = sums.slowest(np.arange(sums.terms.size), count, ridge, 0)[:, 1:]
     basis = sums.slowest(sums.terms.reading(read), _MOST_INPUTS, ridge, 0)
-    rates, count = (
-        sums.forms.of(basis).energy.diagonal().clip(1e-300),
-        first.shape[1],
-    )
+    rates, count = sums.forms.of(basis).energy.diagonal().clip(1e-300), first.shape[1]
     # An input counts as much as it is slow, whatever the units and axes of the coordinates.
     sizes = np.sqrt(rates[: 1 + count].max() / rates.clip(rates[: 1 + count].max()))
     inputs, h = min(sums.terms.size, 1 + _MOST_INPUTS), HIDDEN_UNITS
     rows = next(host_batches(sample_columns(samples), _CHUNK * -(-len(samples) // _CHUNK)))
-    is_seen = np.asarray(pad_to(splits.folds.repeat(np.diff(splits.edges)) > 0, rows.weights.shape))
-    basis, first, rows, training = placed(
-        (pad_to(basis * sizes, (len(basis), inputs)), first / 2, rows, rows.weights * is_seen)
-    )
-    task = _Task(
-        sums.terms.network,
-        jnp.asarray(basis),
-        jnp.asarray(first),
-        shared_dynamics(samples),
-        rows,
-        training,
-    )
+    training = rows.weights * np.asarray(pad_to(splits.owners > 0, rows.weights.shape))
+    basis = pad_to(basis * sizes, (len(basis), inputs))
+    basis, first, rows, training = placed((basis, first / 2, rows, training))
+    task = _Task(sums.terms.network, basis, first, shared_dynamics(samples), rows, training)
+    spreads = np.r_[0.5, np.full(inputs - 1, 1 / np.linalg.norm(sizes))]
     start = _Parameters(
-        rng.normal(size=(inputs, h))
-        * np.r_[0.5, np.full(inputs - 1, 1 / np.linalg.norm(sizes))][:, None],
+        rng.normal(size=(inputs, h)) * spreads[:, None],
         rng.normal(size=(1 + h, h)) / h**0.5,
         0.1 * rng.normal(size=(h, count)) / h**0.5,
         np.zeros((inputs, count)),
     )
-    p = jax.tree.map(lambda array: array.astype(dtype), start)
+    start = jax.tree.map(lambda array: array.astype(working_dtype()), start)
+    p, excess, forms = best_round(_rounds(start, task, n, rng), 4, 0.004 * n, fewest=7)
+    network, turn = _finished(p, task), eigenbasis(forms, EIGH_FLOOR)[1][:, 1:]
+    outputs = np.c_[np.eye(len(network.readout), 1), np.asarray(network.readout, float)]
+    return with_readout(network, outputs @ turn), excess
+
+
+def _rounds(p: _Parameters, task: _Task, n: int, rng: np.random.Generator) -> Iterator[Any]:
+    """Before each round: the held-out loss, and the parameters, excess rates and training forms."""
     vector = np.concatenate([each.ravel() for each in p])
-    moments = jax.tree.map(
-        lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(_optimizer().init, vector)
-    )
-    state, history = (vector, vector, moments), []
+    shapes = jax.eval_shape(_optimizer().init, vector)
+    state = (vector, vector, jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
     for k in range(MOST_ROUNDS):
         mass, energy, chances = _survey(p, task)
         forms = Forms(np.asarray(mass, float), np.asarray(energy, float))
         own, unseen = ritz_rates(forms).clip(1e-300)
-        excess = (unseen / own).clip(1)
-        history.append(
-            (-np.log(np.maximum(own, unseen) * excess**0.5)[:n].sum(), p, excess, forms.part(0))
-        )
-        scores = [each[0] for each in history]
-        if k >= 6 and max(scores[-4:]) < max(scores[:-4]) + 0.004 * n:
-            break
-        # The rate rises at first, since samples that overfit soon need a close look at early
-        # rounds.
+        scores = discounted(variational_score(own, None), variational_score(unseen, None), 0.5)
+        yield -scores[:n].sum(), (p, (unseen / own).clip(1), forms.part(0))
+        # The learning rate starts low, so that the early rounds show where overfitting begins.
         scale = 1.5 ** (k - 4) if k < 4 else 0.88 ** (k - 4)
-        settings = (
-            np.asarray(each, dtype) for each in (rng.random((ROUND, MINIBATCH)), own[0] / 20, scale)
-        )
+        settings = (rng.random((ROUND, MINIBATCH)), own[0] / 20, scale)
+        settings = (np.asarray(each, vector.dtype) for each in settings)
         state, p = _train(state, p, task, chances, *settings)
-    _, p, excess, forms = max(history, key=lambda each: each[0])
-    network, turn = _finished(p, task), eigenbasis(forms, EIGH_FLOOR)[1][:, 1:]
-    outputs = np.c_[np.eye(len(network.readout), 1), np.asarray(network.readout, float)]
-    return with_readout(network, outputs @ turn), excess
 
 
 _finished = compiled()(_network)

@@ -7,13 +7,11 @@ from jaxtyping import Float
 
 from ..._basis.basis import TensorBasis
 from ..._basis.families import Monomials
-from ..._basis.traced import trace_basis
-from ..._execution.stream import HostStream
-from ..._generator.problem import Problem
 from ..._samples.samples import Samples
 from ..._solvers.base import Solver
 from ..._tensor.arrays import epsilon
 from ..._validation.forms import eigenbasis, sample_forms
+from ..found import problem_of
 from .train import Fixed
 
 
@@ -43,7 +41,7 @@ def polynomials(variables: Samples, count: int) -> tuple[TensorBasis, Solver]:
     k = variables.dim
     degree = max(p for p in range(1, 7) if p == 1 or math.comb(k + p, p) <= 1 + count)
     basis, cores = TensorBasis([Monomials(degree)] * k), _monomials(k, degree)
-    forms = sample_forms(Problem(trace_basis(basis, k), HostStream(variables)), cores, "products")
+    forms = sample_forms(problem_of(basis, variables), cores, "products")
     scaled = np.diag(forms.mass.diagonal().clip(1e-300) ** -0.5)
     found = scaled[:, :0]
     for part in filter(np.size, np.hsplit(scaled, [1, 1 + k])):

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._basis.basis import Mode
+from ..._basis.families import PeriodicGaussians, SoftBins
 from ..._basis.network import Network, Steps
 from ..._samples.samples import Samples
 from ..._tensor.arrays import working_dtype
@@ -41,6 +43,13 @@ def bin_edges(axis: Axis) -> tuple[Float[np.ndarray, "n"], float]:
     n_bins = axis.n_nodes // NODES_PER_BIN
     spacing = (axis.high - axis.low) / n_bins
     return axis.low + spacing * np.arange(n_bins), spacing
+
+
+def local_mode(axis: Axis, width: float = 0.7) -> Mode:
+    """Soft bins whose edges are `width` bins wide, or periodic bumps for an angle."""
+    edges, spacing = bin_edges(axis)
+    family: Any = PeriodicGaussians if axis.periodic else SoftBins
+    return family(edges, 0.4 * spacing) if axis.periodic else family(edges[1:], width * spacing)
 
 
 def step_units(axis: Axis) -> Float[np.ndarray, "3 1+n"]:

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._basis.network import Network, Steps
 from ..._execution.stream import HostStream, Pass
+from ..._preprocess.features import frequencies
 from ..._samples.batches import host_batches
 from ..._samples.ito import Batch, Dynamics
 from ..._samples.samples import Samples, noise_width, sample_columns, shared_dynamics
@@ -25,7 +26,7 @@ from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper, quadratic_form
 from ..._validation.forms import Forms, slowest_functions
 from ..settings import MOST_COORDINATES, MOST_LOCAL_FUNCTIONS, MOST_MARGINALS, N_BINS, N_FOLDS
-from ..smoothing import lines
+from ..smoothing import covariance_at, lines
 from ..splits import ALL, Splits
 from ..trial import Trial
 from .marginals import marginals
@@ -105,14 +106,11 @@ def coarse_terms(samples: Samples) -> Terms:
     terms, n = linear_terms(samples), min(N_BINS, MOST_LOCAL_FUNCTIONS // samples.dim)
     if n < 3:
         return terms
-    axes = [
-        axis_of(y, n, period)
-        for y, period in zip(few_rows(samples).T, samples.periods, strict=True)
-    ]
+    columns = zip(few_rows(samples).T, samples.periods, strict=True)
+    axes = [axis_of(y, n, period) for y, period in columns]
     weights = line_weights(terms.network, np.eye(samples.dim))
-    return Terms(
-        with_steps(terms.network, weights, axes, np.tile(np.eye(1 + n, n, -1), (samples.dim, 1, 1)))
-    )
+    each_step = np.tile(np.eye(1 + n, n, -1), (samples.dim, 1, 1))
+    return Terms(with_steps(terms.network, weights, axes, each_step))
 
 
 def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: int) -> Terms:
@@ -129,9 +127,8 @@ def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: in
     own = every[chosen]
     axes, coefficients = [found.axes[k] for k in chosen], found.coefficients[chosen]
     network = with_steps(inputs, line_weights(inputs, own), axes, coefficients)
-    return Terms(
-        network, placed(own), floors=placed(np.nan_to_num(found.rates[chosen], posinf=0).ravel())
-    )
+    floors = np.nan_to_num(found.rates[chosen], posinf=0).ravel()
+    return Terms(network, placed(own), floors=placed(floors))
 
 
 def _slopes(terms: Terms, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
@@ -140,12 +137,9 @@ def _slopes(terms: Terms, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
     for layer in terms.network.layers:
         assert isinstance(layer, Steps) and terms.lines is not None
         pairs = jnp.tensordot(inputs, layer.weights, 1)
-        turns = terms.lines @ np.array(
-            [2 * np.pi / (p or np.inf) for p in terms.network.periods], x.dtype
-        )
-        tangents = jnp.stack(
-            [jnp.where(turns == 0, 1, -turns * pairs[:, 1]), turns * pairs[:, 0]], axis=1
-        )
+        turns = terms.lines @ frequencies(terms.network.periods).astype(x.dtype)
+        along = jnp.where(turns == 0, 1, -turns * pairs[:, 1])
+        tangents = jnp.stack([along, turns * pairs[:, 0]], axis=1)
         slopes = jnp.concatenate([slopes, jax.jvp(layer.of_pairs, (pairs,), (tangents,))[1]])
     return slopes
 
@@ -166,8 +160,7 @@ def _kernel(shared: tuple[Terms, Dynamics], batch: Batch, _: None) -> Any:
 @compiled()
 def _mean_covariance(dynamics: Dynamics, batch: Batch) -> jax.Array:
     def add(total: jax.Array, row: Batch) -> Any:
-        covariance = dynamics.at(row, None)[1].covariance()
-        return total + (jnp.diag(covariance) if covariance.ndim == 1 else covariance), None
+        return total + covariance_at(dynamics, row), None
 
     return jax.lax.scan(add, jnp.zeros((batch.x.shape[1],) * 2), batch)[0] / len(batch.x)
 
@@ -191,9 +184,8 @@ class Sums:
 
     def __init__(self, splits: Splits, terms: Terms) -> None:
         self.terms, samples = terms, splits.samples
-        folds = np.stack(
-            [splits.share(k) * self._sums(splits.held_out(k)) for k in range(N_FOLDS)], axis=1
-        )
+        parts = [splits.share(k) * self._sums(splits.held_out(k)) for k in range(N_FOLDS)]
+        folds = np.stack(parts, axis=1)
         folds[1] *= _noise_correlation(samples, terms) / 2 if samples.has_noise else 1 / 2
         self._folds = Forms(*folds)
         self.forms = self._folds.total()
@@ -205,9 +197,8 @@ class Sums:
     def _sums(self, samples: Samples) -> Float[np.ndarray, "2 q q"]:
         width = noise_width(samples) + 4 * self.terms.size + self.terms.network.width
         job = Pass("sums", _kernel, (self.terms, shared_dynamics(samples)), width, dynamics=True)
-        return np.array(
-            [mirror_upper(np.asarray(each, float)) for each in HostStream(samples).reduce(job)[0]]
-        )
+        sums = HostStream(samples).reduce(job)[0]
+        return np.array([mirror_upper(np.asarray(each, float)) for each in sums])
 
     def slowest(
         self, used: Int[np.ndarray, "size"], count: int, ridge: float, fold: int = ALL
@@ -230,22 +221,18 @@ class Sums:
         self, name: str, size: int, count: int, ridge: float
     ) -> Trial[Callable[[int], Network]]:
         """The `slowest` sums. The ridge is charged for each squared coefficient."""
-        solve = functools.cache(
-            lambda fold: self.slowest(np.arange(size), count, ridge, fold)[:size]
-        )
+        used = np.arange(size)
+        solve = functools.cache(lambda fold: self.slowest(used, count, ridge, fold)[:size])
         kept = min(solve(fold).shape[1] for fold in range(N_FOLDS))
         if kept < 2:
             raise ValueError("`samples` has no slow function. Check that the coordinates vary.")
         found = np.stack([solve(fold)[:, :kept] for fold in range(N_FOLDS)])
-        whole, folds = (
-            Forms(*(a[..., :size, :size] for a in each)) for each in (self.forms, self._folds)
-        )
+        whole, folds = self.forms.leading(size), self._folds.leading(size)
         held_out, side_by_side = folds.of(found), np.hstack(list(found))
         training = Forms(*np.subtract(whole.of(found), held_out))
 
         def fitted(fold: int) -> Network:
             return self.terms.summed(solve(fold)[:, 1:kept])
 
-        return Trial.of(
-            name, fitted, training, held_out, side_by_side.T @ whole.mass @ side_by_side
-        )
+        overlaps = side_by_side.T @ whole.mass @ side_by_side
+        return Trial.of(name, fitted, training, held_out, overlaps)

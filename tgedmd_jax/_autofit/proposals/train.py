@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 from ..._basis.basis import TensorBasis
-from ..._basis.families import SoftBins
 from ..._generator.problem import Problem
 from ..._samples.samples import Samples
 from ..._solvers.base import Solver, Subspace
 from ..._solvers.greedy import Greedy
 from ..._tensor.arrays import Array
 from ..settings import N_BINS, SPARE_RANK
-from .steps import axis_of, bin_edges, few_rows
+from .steps import axis_of, few_rows, local_mode
 
 
 class Fixed(Solver):
@@ -28,7 +27,6 @@ def train(
     """The slowest `count` functions among the products of bins of the first variables."""
     # A gradient sees the ripple of narrow steps, which pairs of frames do not.
     n_bins, width = (3 * N_BINS // 2, 0.7) if variables.has_noise else (N_BINS, 0.5)
-    places = [bin_edges(axis_of(y, n_bins)) for y in few_rows(variables).T[:n_modes]]
-    modes = [SoftBins(edges[1:], width * spacing) for edges, spacing in places]
+    modes = [local_mode(axis_of(y, n_bins), width) for y in few_rows(variables).T[:n_modes]]
     solver = Greedy(1 + count, 1 + rank + SPARE_RANK, (penalty,) * len(modes))
     return TensorBasis(modes, range(len(modes))), solver

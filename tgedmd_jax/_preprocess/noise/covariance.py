@@ -79,13 +79,9 @@ def estimate_covariance(
 
     with threads_for(samples.dim):
         columns, loadings = _independent_columns(increments.moves[0])
-        root = loadings[columns]
-        white = np.stack(
-            [
-                scipy.linalg.solve_triangular(root, move[:, columns].T, lower=True).T / np.sqrt(k)
-                for k, move in enumerate(increments.moves, 1)
-            ]
-        )
+        root, moves = loadings[columns], increments.moves
+        solved = (scipy.linalg.solve_triangular(root, z[:, columns].T, lower=True) for z in moves)
+        white = np.stack([each.T / np.sqrt(k) for k, each in enumerate(solved, 1)])
         loadings = loadings / np.sqrt(spacing * unit)
         field, spread = fit_covariance_field(increments, white, loadings, samples.periods, key)
         factor = loadings @ _limit_of_no_spacing(white[1].T @ white[1] / white.shape[1])

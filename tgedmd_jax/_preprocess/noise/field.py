@@ -5,6 +5,7 @@ is triangular. So the covariance is positive at any x. The entries of U_k, and t
 diagonal, are parabolas through k = 1, 2 and 3, and a comes from k = 0.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jaxtyping import Float
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import regress
+from ..._validation.errors import error_of_mean
+from ..._validation.stopping import best_round
 from ..features import Periods, embed_periodic, slow_directions
 from .increments import Increments
 
@@ -112,13 +115,14 @@ def fit_covariance_field(
 
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.bits(key, (4,))))
     is_held = increments.blocks % _HELD_OUT == 1
-    network = _train(inputs, centred, emphasis, is_held, rng)
+    rounds = _rounds(inputs, centred, emphasis, is_held, rng)
+    network = jax.tree.map(np.asarray, best_round(rounds, _PATIENCE))
     held = np.flatnonzero(is_held)
     gains, steps = _judge(network, inputs[held], white[:2, held])
     sums = np.bincount(increments.blocks[held] // _HELD_OUT, emphasis[held] * gains)
     # One far excursion can give a block a huge gain, whose variance would hide all the others.
     sums = sums.clip(max=np.quantile(sums, 0.75))
-    if not sums.mean() > _SIGNIFICANT * sums.std(ddof=1) / np.sqrt(len(sums)):
+    if not sums.mean() > _SIGNIFICANT * error_of_mean(sums):
         return constant
     steps = steps - np.average(steps, axis=0, weights=emphasis[held])
     spread = np.sqrt(np.average(steps**2, axis=0, weights=emphasis[held]))
@@ -154,27 +158,24 @@ def _optimizer() -> Any:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1e-2))
 
 
-def _train(
+def _rounds(
     inputs: np.ndarray,
     moves: np.ndarray,
     emphasis: np.ndarray,
     is_held: np.ndarray,
     rng: np.random.Generator,
-) -> _Network:
-    """The running mean of Adam's steps, from when it did best on the held-out rows."""
+) -> Iterator[tuple[float, _Network]]:
+    """After each round of Adam: the held-out loss, and the running mean of the parameters."""
     rows = np.hstack([inputs, *moves], dtype=np.float32)
     held = np.flatnonzero(is_held)
     held = held[:: -(-len(held) // _MOST_JUDGED)]
     own = np.cumsum(emphasis * ~is_held)
-    best = _start(inputs.shape[1], moves.shape[2], rng)
-    state, losses = (best, best, _optimizer().init(best)), []
-    while len(losses) < _MOST_ROUNDS and len(losses) - np.argmin(losses or 0) <= _PATIENCE:
+    start = _start(inputs.shape[1], moves.shape[2], rng)
+    state = (start, start, _optimizer().init(start))
+    for _ in range(_MOST_ROUNDS):
         drawn = np.searchsorted(own, own[-1] * rng.random((_STEPS, _BATCH)), side="right")
         state = _descend(state, rows[drawn])
-        loss = float(emphasis[held] @ np.asarray(_losses(state[1], rows[held])))
-        best = state[1] if loss < min(losses, default=np.inf) else best
-        losses.append(loss)
-    return jax.tree.map(np.asarray, best)
+        yield float(emphasis[held] @ np.asarray(_losses(state[1], rows[held]))), state[1]
 
 
 @compiled()
@@ -212,9 +213,8 @@ def _judge(
     """
     rank = white.shape[2]
     few = inputs[:: -(-len(inputs) * rank**2 // 2**21)]
-    roots, field, steps = (
-        np.asarray(part, float) for part in _evaluate(network, few, inputs, white)
-    )
+    found = _evaluate(network, few, inputs, white)
+    roots, field, steps = (np.asarray(part, float) for part in found)
     mean = np.einsum("bij,bkj->ik", roots, roots, optimize=True) / len(roots)
     squares = ((white @ np.linalg.inv(mean)) * white).sum(axis=2)
     return (2 * squares[0] - squares[1] + np.linalg.slogdet(mean)[1]) / 2 - field, steps

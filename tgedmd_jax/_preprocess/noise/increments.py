@@ -9,6 +9,8 @@ from jaxtyping import Bool, Float
 from ..._samples.clock import Clock
 from ..._samples.columns import gather_rows
 from ..._samples.samples import Samples, weight_column
+from ..._validation.blocks import even_blocks
+from ..._validation.errors import replicates, standard_error
 from ..features import Rows, wrap_differences
 
 N_BLOCKS = 50
@@ -28,7 +30,7 @@ class Increments(NamedTuple):
     @property
     def blocks(self) -> np.ndarray:
         """The contiguous block of each row."""
-        return np.arange(len(self.x)) * N_BLOCKS // len(self.x)
+        return even_blocks(len(self.x), N_BLOCKS)
 
 
 def read_increments(samples: Samples, clock: Clock, spacing: float) -> Increments:
@@ -63,11 +65,11 @@ class _Growth(NamedTuple):
 def _growth(increments: Increments) -> _Growth:
     starts = np.searchsorted(increments.blocks, np.arange(N_BLOCKS))
     sums = np.diff(np.add.reduceat(increments.moves**2, starts, axis=1), axis=0, prepend=0)
-    first, second, third = sums.sum(axis=1, keepdims=True) - sums  # A jackknife.
+    first, second, third = replicates(sums.swapaxes(0, 1)).swapaxes(0, 1)
     moving = (first > 0).all(axis=0)
     first = np.where(moving, first, 1)
-    found = np.stack([second / first, (second**2 - first * third) / first**2])
-    (decay, curvature), errors = found.mean(axis=1), found.std(axis=1) * np.sqrt(N_BLOCKS - 1)
+    found = np.stack([second / first, (second**2 - first * third) / first**2], axis=1)
+    (decay, curvature), errors = found[1:].mean(axis=0), standard_error(found)
     margin = np.sqrt(2 * np.log(20 * len(decay))) * errors
     ballistic = moving & (curvature > np.maximum(_INERTIA, _INERTIA / 2 + margin[1]))
     # Where the motion relaxes by a third in one frame, any sign of several rates is believed.

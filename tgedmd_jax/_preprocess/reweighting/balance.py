@@ -85,9 +85,8 @@ def choose_terms(
     would discount twice.
     """
     both, slow = np.vstack([first, second]), range(len(periods), first.shape[1])
-    axes = [
-        splines_over(both, k, 0, period) for k, period in enumerate([*periods, *[None] * len(slow)])
-    ]
+    periods = (*periods, *[None] * len(slow))
+    axes = [splines_over(both, k, 0, period) for k, period in enumerate(periods)]
     # For each set of variables, an index into its `_CELLS`.
     chosen: dict[tuple[int, ...], int] = {(slow[0],): 2}
     log_ratio = np.zeros(len(both))

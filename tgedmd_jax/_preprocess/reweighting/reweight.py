@@ -13,8 +13,9 @@ from ..._samples.samples import Samples, has_unbiased_weights, weight_column, wi
 from ..._tensor.arrays import threads_for
 from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings
+from ..._validation.blocks import N_REPLICATES, deal_rows
 from ..features import Rows, term_values
-from ..replicates import N_REPLICATES, deal_rows, require_unweighted
+from ..weights import require_unweighted
 from .balance import Balance, Chunks, Vector, choose_terms
 from .connectivity import connectivity_diagnostics
 from .slow_variables import AGE, SlowVariables, find_slow_variables
@@ -114,9 +115,8 @@ def fit_density_ratio(samples: Samples, clock: Clock, lag: int) -> DensityRatio:
         return np.hstack([gather_rows(x, rows), slow[rows]])
 
     few = _longer_pairs(samples, clock, lag, pairs, most, most)
-    terms, theta = choose_terms(
-        variables(few.first), variables(few.second), samples.periods, _overlap(few)
-    )
+    early, late = map(variables, few)
+    terms, theta = choose_terms(early, late, samples.periods, _overlap(few))
     size = max(256, _CHUNK_ENTRIES // (len(theta) + samples.dim))
 
     def chunks() -> Iterator[tuple[Rows, Rows]]:

@@ -12,9 +12,9 @@ from ..._samples.samples import Samples, weight_column, with_weights
 from ..._tensor.arrays import threads_for
 from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings
-from ..._validation.blocks import FEWEST_BLOCKS, block_count, independent_count
+from ..._validation import blocks
 from ..features import embed_periodic
-from ..replicates import N_REPLICATES, require_unweighted
+from ..weights import require_unweighted
 from .mbar import Solution, solve_mbar, window_shares
 from .restraints import Restraints, read_restraints
 
@@ -102,13 +102,13 @@ def reweight_umbrellas(
                 yield slice(k * size, (k + 1) * size), *found
 
         block, multipliers = _block_multipliers(samples, rows, counts)
-        excess, moments = np.zeros((len(counts), N_REPLICATES)), 0.0
+        excess, moments = np.zeros((len(counts), blocks.N_REPLICATES)), 0.0
         for at, _, chunk in shares():
             excess += chunk.T @ multipliers[block[at]]
             moments += restraints.moments(rows[at], window[at], chunk)
         shifts = solution.response(excess)
         log_weights = np.full(len(samples), -np.inf)
-        errors = np.zeros((len(samples), N_REPLICATES), np.float32)
+        errors = np.zeros((len(samples), blocks.N_REPLICATES), np.float32)
         for at, logs, chunk in shares():
             log_weights[rows[at]], errors[rows[at]] = logs, multipliers[block[at]] - chunk @ shifts
     emit_warnings(_diagnostics(solution, restraints, moments / counts[:, None]))
@@ -120,20 +120,18 @@ def _block_multipliers(
 ) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "blocks replicates"]]:
     """Each row's block, and how much more often each replicate counts that block.
 
-    A window's size is no matter of chance, so a replicate keeps it: it counts one block of the
-    window more often, or less, and all its blocks make up for that.
+    A window's size is no matter of chance, so each window is resampled by itself.
     """
-    rng, blocks, multipliers = np.random.default_rng(0), [], []
+    rng, owners, multipliers = np.random.default_rng(0), [], []
     for own in np.split(rows, np.cumsum(counts)[:-1]):
         x = gather_rows(samples.trajectories, own[:: -(-len(own) // 2048)])
         x = embed_periodic(x, samples.periods)
-        independent = independent_count(x - x.mean(axis=0)) if len(x) > 1 else FEWEST_BLOCKS
-        count = min(block_count(independent), N_REPLICATES, len(own))
-        blocks.append(sum(map(len, multipliers)) + np.arange(len(own)) * count // len(own))
-        signs = rng.permutation(np.diag(rng.choice([-1.0, 1.0], N_REPLICATES)))[:count]
-        centred = signs - np.bincount(blocks[-1] - blocks[-1][0]) @ signs / len(own)
-        multipliers.append(centred * np.sqrt(count / max(1, count - 1)))
-    return np.concatenate(blocks), np.vstack(multipliers)
+        independent = blocks.independent_count(x - x.mean(axis=0)) if len(x) > 1 else 1
+        count = min(blocks.block_count(independent), blocks.N_REPLICATES, len(own))
+        block = blocks.even_blocks(len(own), count)
+        owners.append(sum(map(len, multipliers)) + block)
+        multipliers.append(blocks.block_multipliers(block, rng))
+    return np.concatenate(owners), np.vstack(multipliers)
 
 
 def _gap(solution: Solution, restraints: Restraints, least: float) -> str | None:

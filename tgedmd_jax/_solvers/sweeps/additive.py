@@ -18,7 +18,8 @@ from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper
 from ..._tensor.train import round_train
 from ..._tensor.whitening import DEPENDENT
-from ..._validation.forms import Forms, eigenbasis, sample_forms, slowness
+from ..._validation.forms import Forms, eigenbasis, sample_forms
+from ..._validation.score import slowness
 from .chain import Chain
 from .dependence import smooth_functions
 from .kernels import TRAINING, by_fold, fold_sums

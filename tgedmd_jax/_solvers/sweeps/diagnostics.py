@@ -7,17 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._execution.stream import Pass
 from ..._generator.contraction import Cores, derivatives, jets_of
-from ..._generator.galerkin import contraction_width
 from ..._generator.problem import Problem
 from ..._samples.ito import Batch
-from ..._samples.samples import shared_dynamics
 from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.blocks import padded_cores
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import DEPENDENT, whitening
-from ..._validation.forms import Forms
+from ..._validation.forms import Forms, sample_sums
 from ..base import Report
 from .kernels import N_FOLDS, TRAINING
 
@@ -60,9 +57,8 @@ def _kernel(shared: Any, batch: Batch, _: None) -> Any:
     basis, dynamics, cores, extras = shared
     points = basis.points(dynamics, batch)
     jets = jets_of(basis, points)
-    return _wider_moments(
-        *derivatives(basis, cores, points, jets), jets, extras, points.weights
-    ), None
+    value, image = derivatives(basis, cores, points, jets)
+    return _wider_moments(value, image, jets, extras, points.weights), None
 
 
 def _rates(mass: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
@@ -79,9 +75,7 @@ def invariance_diagnostics(
     """
     n, cores = cores[-1].shape[2], padded_cores(cores)
     extras = [pad_to(each[:, 1:2], (len(each), 1)).astype(working_dtype()) for each in transforms]
-    shared = (problem.basis, shared_dynamics(problem.samples), cores, extras)
-    job = Pass("invariance", _kernel, shared, contraction_width(problem, cores), dynamics=True)
-    mass, stiffness = (np.asarray(each, float) for each in problem.reduce(job)[0])
+    mass, stiffness = sample_sums(problem, cores, "invariance", _kernel, extras)
     own, wider = _rates(mass[:n, :n], stiffness[:n, :n]), _rates(mass, stiffness)
     for i, (rate, other) in enumerate(zip(own[1:], wider[1:], strict=False), 1):
         if not rate / _MOST_SHIFT <= other <= rate * _MOST_SHIFT:

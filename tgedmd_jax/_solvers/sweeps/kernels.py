@@ -101,24 +101,18 @@ def local_sums(
     both = outer_rows(first * weights, middle)
     rough = outer_rows(_upper(_energy(left, points)) * weights, middle)
     rough += outer_rows(first * weights, _upper(_mode_energy(mode, points)))
-    sums = {
-        "mass": _training_sums(both, last),
-        "energy": _training_sums(rough, last)
-        + _training_sums(both, _upper(_energy(right, points))),
-    }
+    energy = _training_sums(rough, last) + _training_sums(both, _upper(_energy(right, points)))
+    sums = {"mass": _training_sums(both, last), "energy": energy}
     if left.gradient is None or right.gradient is None:
         return sums
 
     # The terms in which the two derivatives fall on different factors.
     fluxes = [half_flux(points.covariance, each) for each in (left.gradient, right.gradient)]
-    for name, env, own, other in (
-        ("left", left, fluxes[0], last),
-        ("right", right, fluxes[1], first),
-    ):
+    sides = (("left", left, fluxes[0], last), ("right", right, fluxes[1], first))
+    for name, env, own, other in sides:
         crossed = (own[:, mode.columns].mT @ mode.jet[:, 1:]).reshape(len(psi), -1)
-        sums[name] = _training_sums(
-            outer_rows(crossed * weights, outer_rows(env.value, psi)), other
-        )
+        products = outer_rows(crossed * weights, outer_rows(env.value, psi))
+        sums[name] = _training_sums(products, other)
     crossed = (fluxes[0].mT @ right.gradient).reshape(len(psi), -1)
     plain = outer_rows(left.value, right.value)
     sums["across"] = _training_sums(outer_rows(crossed * weights, middle), plain)

@@ -5,7 +5,8 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ..._tensor.whitening import EIGH_FLOOR, whitening
-from ..._validation.forms import Forms, Score, cross_validated, ritz
+from ..._validation.forms import Forms, ritz
+from ..._validation.score import Score, cross_validated
 
 # Strengths of the penalty on a move, relative to the energy that it would have if the three
 # factors were independent. Unlike the sampled energy, that cannot be dodged by going flat at the
@@ -44,9 +45,8 @@ class LocalProblem:
         self.penalty = np.diag(prior) - along @ along.T
         # A slow process that is independent of the present ones leaves no residual to follow.
         fresh = np.argsort(prior, kind="stable")[: max(4, 2 * (len(importance) - current.shape[1]))]
-        self.start = np.hstack(
-            [current / np.linalg.norm(current, axis=0), np.eye(len(prior))[:, fresh]]
-        )
+        unit = current / np.linalg.norm(current, axis=0)
+        self.start = np.hstack([unit, np.eye(len(prior))[:, fresh]])
 
     def _solve(self, forms: Forms, ridge: float) -> Float[np.ndarray, "q wanted"]:
         """Leading eigenvectors of mass against energy + shift·mass + ridge·penalty."""
@@ -84,9 +84,6 @@ class LocalProblem:
         forms = (self.complements.of(functions), self.forms.of(functions))
         return cross_validated(*forms, self.shift, self.importance)
 
-    def _eigenfunctions(self, functions: np.ndarray, forms: Forms) -> np.ndarray:
-        return functions @ ritz(forms.of(functions), self.shift)[1]
-
     def improve(self, in_use: bool) -> tuple[np.ndarray, np.ndarray] | None:
         """Better functions, from all folds and without each, or None if the folds do not agree."""
         growing = self.current.shape[1] < min(len(self.importance), len(self.current))
@@ -121,9 +118,8 @@ class LocalProblem:
         scale = np.sqrt(self.rates[:, :, :1] + self.shift).reshape(-1, 1)
 
         def factorise(functions: np.ndarray, forms: Forms) -> tuple[np.ndarray, np.ndarray]:
-            functions = (
-                self._eigenfunctions(functions, forms) * self.importance[: functions.shape[-1]]
-            )
+            importance = self.importance[: functions.shape[-1]]
+            functions = functions @ ritz(forms.of(functions), self.shift)[1] * importance
             matrix = scale * functions.reshape(*functions.shape[:-2], r * n, -1)
             left, singular, right = np.linalg.svd(matrix, full_matrices=False)
             return left[..., :most] / scale, (singular[..., None] * right)[..., :most, :]

@@ -11,7 +11,8 @@ from ..._generator.problem import Problem
 from ..._tensor.arrays import working_dtype
 from ..._util.checks import DegenerateError, require_memory, whole_number
 from ..._validation.folds import contiguous_folds, require_enough
-from ..._validation.forms import Forms, slowness
+from ..._validation.forms import Forms
+from ..._validation.score import slowness
 from ..base import Report, Solver, Subspace
 from .additive import add_sums_of_modes
 from .chain import GUARDS, Chain

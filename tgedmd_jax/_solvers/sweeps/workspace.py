@@ -109,9 +109,8 @@ class Workspace:
         b, rank, dtype = len(points.y), _padded_rank(1), working_dtype()
         value = pad_to(np.ones((b, 1), dtype), (b, rank))
         zeros = np.zeros((b, self._channels(rank), rank), dtype)
-        return self.devices.split(
-            Environment(value, *((None, zeros) if self.coupled or self.lagged else (zeros, None)))
-        )
+        energy, gradient = (None, zeros) if self.coupled or self.lagged else (zeros, None)
+        return self.devices.split(Environment(value, energy, gradient))
 
     def _mode(self, k: int) -> tuple[TracedMode, Any]:
         mode, n = self.problem.basis.modes[k], self.problem.basis.sizes[k]

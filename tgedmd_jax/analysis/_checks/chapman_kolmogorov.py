@@ -11,13 +11,13 @@ from jaxtyping import Float, Int
 from ..._fit.estimate import Estimate, split_estimate
 from ..._fit.model import Model, evaluate, implied_times
 from ..._samples.samples import Samples, time_unit
-from ..._util.checks import explain_linalg_errors, number_between, whole_number
+from ..._util.checks import explain_linalg_errors, number_between
 from ..._util.text import table
 from ..._util.units import in_unit, time_cell
 from ..._util.warning import FitWarning
+from ..._validation.errors import half_width, replicates
 from ..._validation.forms import Forms
-from ..._validation.jackknife import half_width, replicates
-from .._arguments import validate_pair
+from .._arguments import sorted_counts, validate_pair
 from .._states.pcca import States, pcca
 from .lagged_sums import N_BLOCKS, LaggedSums
 
@@ -64,13 +64,10 @@ class ChapmanKolmogorov(eqx.Module):
 
     def __repr__(self) -> str:
         staying = (np.einsum("kii->ki", each) for each in (self.predicted, self.estimated))
-        rows = [
-            (
-                time_cell(time, self.unit),
-                *(f"{one:.3f} / {other:.3f}" for one, other in zip(*pair, strict=True)),
-            )
-            for time, *pair in zip(self.lag_times, *staying, strict=True)
-        ]
+        rows = []
+        for time, *pair in zip(self.lag_times, *staying, strict=True):
+            cells = (f"{one:.3f} / {other:.3f}" for one, other in zip(*pair, strict=True))
+            rows.append((time_cell(time, self.unit), *cells))
         head = (f"lag{in_unit(self.unit)}", *(f"state {i}" for i in range(self.predicted.shape[1])))
         title = f"Chapman-Kolmogorov test {'passed' if self.passed else 'failed'}"
         return table(f"{title}: the probability of staying, predicted / observed", [head, *rows])
@@ -121,7 +118,8 @@ def chapman_kolmogorov(
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             states = pcca(given, samples, states)
     sums = LaggedSums(samples, model.reversible)
-    steps = _default_multiples(model, sums) if multiples is None else _listed(multiples)
+    multiples = _default_multiples(model, sums) if multiples is None else multiples
+    steps = sorted_counts("multiples", multiples, "whole numbers. Pass such as `[1, 2]`")
     # The memberships sum to one, so the constant and all but the first span them.
     values = evaluate(states._model, samples, np.asarray(states._coefficients)[:, 1:])
     to_states = np.vstack([np.asarray(states._offsets), np.eye(states.n_states)[1:]])
@@ -144,21 +142,8 @@ def chapman_kolmogorov(
     spread = half_width(estimated - predicted, level)
     results = (predicted[0], estimated[0], estimated[0] - spread, estimated[0] + spread)
     expected, seen, lower, upper = (jax.device_put(each.clip(0, 1)) for each in results)
-    return ChapmanKolmogorov(
-        model.lag * np.array(steps),
-        times,
-        expected,
-        seen,
-        lower,
-        upper,
-        time_unit(samples),
-    )
-
-
-def _listed(multiples: Iterable[int]) -> list[int]:
-    if not (isinstance(multiples, Iterable) and (multiples := list(multiples))):
-        raise ValueError("`multiples` must list one or more whole numbers. Pass such as `[1, 2]`.")
-    return sorted({whole_number("multiples", k, 1) for k in multiples})
+    lags = model.lag * np.array(steps)
+    return ChapmanKolmogorov(lags, times, expected, seen, lower, upper, time_unit(samples))
 
 
 def _default_multiples(model: Model, sums: LaggedSums) -> list[int]:

@@ -10,12 +10,12 @@ from jaxtyping import Float, Int
 from ..._fit.estimate import Estimate, split_estimate
 from ..._fit.model import Model
 from ..._samples.samples import Samples, time_unit
-from ..._util.checks import explain_linalg_errors, number_between, whole_number
+from ..._util.checks import explain_linalg_errors, number_between
 from ..._util.text import table
 from ..._util.units import in_unit, time_cell
-from ..._validation.jackknife import half_width
-from .._arguments import eigenfunction_count, validate_pair
-from .lagged_sums import LaggedSums, slow_values
+from ..._validation.errors import half_width
+from .._arguments import eigenfunction_count, sorted_counts, validate_pair
+from .lagged_sums import LaggedSums, by_lag, slow_values
 
 
 class ImpliedTimescales(eqx.Module):
@@ -100,17 +100,14 @@ def implied_timescales(
     """
     model, estimate = split_estimate(model)
     validate_pair(model, samples)
-    if n_eigen is None and estimate is not None:
-        n_eigen = len(estimate.timescales) + 1
-    n, level = eigenfunction_count(model, n_eigen, "n_eigen"), number_between("level", level, 0, 1)
+    n, level = eigenfunction_count(estimate or model, n_eigen), number_between("level", level, 0, 1)
     sums = LaggedSums(samples, model.reversible)
     values = slow_values(model, samples, n if estimate is None else model.ranks[-1])
     if lags is None:
         pairings = sums.ladder()
-    elif not (isinstance(lags, Iterable) and (lags := list(lags))):
-        raise ValueError("`lags` must list one or more lags in rows. Pass such as `[1, 2, 5]`.")
     else:
-        pairings = map(sums.pairing, sorted({whole_number("lags", lag, 1) for lag in lags}))
+        wanted = "lags in rows. Pass such as `[1, 2, 5]`"
+        pairings = map(sums.pairing, sorted_counts("lags", lags, wanted))
     found = {}
     for pairing in pairings:
         rates = sums.rates(values, pairing, model.reversible)
@@ -120,10 +117,8 @@ def implied_timescales(
     if lags is None and model.lag and model.lag not in found:
         own = sums.pairing(model.lag)
         found[model.lag] = own.time, sums.rates(values, own, model.reversible)
-    times, rates = (np.array(each) for each in zip(*map(found.get, sorted(found)), strict=True))
+    rows, times, rates = by_lag(found)
     logs = -np.log(rates[..., : n - 1]).swapaxes(0, 1)
     spread = half_width(logs, level).clip(max=50)
     own, lower, upper = (jax.device_put(np.exp(logs[0] + each)) for each in (0, -spread, spread))
-    return ImpliedTimescales(
-        np.array(sorted(found)), times, own, lower, upper, time_unit(samples), model.lag
-    )
+    return ImpliedTimescales(rows, times, own, lower, upper, time_unit(samples), model.lag)

@@ -17,10 +17,10 @@ from ..._samples.samples import Samples, has_unbiased_weights
 from ..._tensor.arrays import epsilon, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import padded_whitening
+from ..._validation.errors import replicates
 from ..._validation.forms import Forms
-from ..._validation.jackknife import replicates
 from .._rows import pieces
-from .._states.subspace import slow_subspace, splits_pair
+from .._states.subspace import slow_span
 
 N_BLOCKS = 20  # Enough for Student's t, and long against any timescale that is well sampled.
 DECAYED = 2.5  # In timescales. At a longer lag, under a tenth of a process's correlation is left.
@@ -36,9 +36,9 @@ class LaggedSums:
         self._reweighted: dict[int, Pairing] = {}  # Their weights are dear to estimate again.
 
     def pairing(self, lag: int) -> Pairing:
-        found = self._reweighted.get(lag) or weighted_pairs(
-            self.samples, lag, self.clock, self.reversible
-        )
+        if lag in self._reweighted:
+            return self._reweighted[lag]
+        found = weighted_pairs(self.samples, lag, self.clock, self.reversible)
         if has_unbiased_weights(self.samples):
             self._reweighted[lag] = found
         return found
@@ -81,19 +81,24 @@ class LaggedSums:
         return implied_rates(forms, pairing.time, reversible)
 
 
+def by_lag(found: dict[int, tuple[float, np.ndarray]]) -> tuple[np.ndarray, ...]:
+    """The lags in ascending order, their times and their rates, from the last two at each lag."""
+    lags = sorted(found)
+    return np.array(lags), *(np.array([found[lag][k] for lag in lags]) for k in (0, 1))
+
+
 @compiled()
 def _block_sums(
     values: Float[jax.Array, "m k"], later: Int[jax.Array, "blocks b"], weights: jax.Array
 ) -> Float[jax.Array, "blocks 3 1+k 1+k"]:
     """The weighted sums of ffᵀ, fΔfᵀ and ΔfΔfᵀ."""
 
+    def with_constant(rows: jax.Array) -> jax.Array:
+        taken = jnp.take(values, rows, axis=0, mode="clip")
+        return jnp.pad(taken, ((0, 0), (1, 0)), constant_values=1)
+
     def of_block(rows: Any) -> jax.Array:
-        first, second = (
-            jnp.pad(
-                jnp.take(values, each, axis=0, mode="clip"), ((0, 0), (1, 0)), constant_values=1
-            )
-            for each in rows[:2]
-        )
+        first, second = map(with_constant, rows[:2])
         change = second - first
         left, moved = ((each * rows[2][:, None]).T for each in (first, change))
         return jnp.stack([left @ first, left @ change, moved @ change])
@@ -105,9 +110,8 @@ def centred(forms: Forms) -> Forms:
     """The covariances and the stiffness of all functions after the first, which is 1."""
     mass, energy = (matrix / forms.mass[..., :1, :1].clip(1e-300) for matrix in forms)
     means = mass[..., 1:, :1]
-    return Forms(
-        mass[..., 1:, 1:] - means * means.mT, energy[..., 1:, 1:] - means * energy[..., :1, 1:]
-    )
+    covariance = mass[..., 1:, 1:] - means * means.mT
+    return Forms(covariance, energy[..., 1:, 1:] - means * energy[..., :1, 1:])
 
 
 def implied_rates(forms: Forms, lag_time: float, reversible: bool) -> Float[np.ndarray, "... k"]:
@@ -127,6 +131,6 @@ def slow_values(model: Model, samples: Samples, n: int) -> Float[jax.Array, "m k
 
     There is one more where n would split a conjugate pair.
     """
-    vectors = slow_subspace(model, n + splits_pair(model, n))[0][:, 1:]
+    vectors = slow_span(model, n)[:, 1:]
     parts = [evaluate(model, piece, vectors) for piece, _ in pieces(samples)]
     return parts[0] if len(parts) == 1 else jnp.concatenate(parts)

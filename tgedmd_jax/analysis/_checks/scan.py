@@ -27,7 +27,8 @@ from ..._util.spelling import also_spelled
 from ..._util.text import table
 from ..._util.warning import emit_warnings
 from ..._validation.folds import Folds, contiguous_folds
-from ..._validation.forms import Forms, cross_validate, sample_forms
+from ..._validation.forms import Forms, sample_forms
+from ..._validation.score import discounted
 
 _TIE = 0.01  # Scores this close, in log t, go to the lower rank.
 _UNCONFIRMED = 2.0
@@ -195,21 +196,21 @@ def _try_solver(basis: TensorBasis, folds: Folds, solver: Solver, n: int) -> _Tr
             )
         return model, diagnostics
 
-    def test(trained: tuple[Model, tuple[str, ...]], unseen: Problem) -> Forms:
-        columns, recombine = as_real(slowest(trained[0], n))
-        cores = combined_cores(trained[0], columns)
-        judge = unseen.symmetric() if unseen.lag_time is None else unseen
-        return sample_forms(judge, cores, "held out").of(recombine)
-
     model, diagnostics = train(folds.problem)
+    tested = []
+    for training, unseen in folds.splits():
+        trained = train(training)[0]
+        columns, recombine = as_real(slowest(trained, n))
+        unseen = unseen.symmetric() if unseen.lag_time is None else unseen
+        forms = sample_forms(unseen, combined_cores(trained, columns), "held out")
+        tested.append(forms.of(recombine))
     # One fold may miss a state. Pooling is sound because every fold's functions are normalised,
     # ordered and signed alike.
-    pooled = np.mean(cross_validate(folds.splits(), train, test), axis=0)
+    pooled = np.mean(tested, axis=0)
     held_out, missing = _held_out(Forms(*pooled), model.reversible, folds.problem.lag_time)
     timescales = np.asarray(implied_times(model), float)[: n - 1]
     with np.errstate(divide="ignore", invalid="ignore"):
-        claimed, confirmed = np.log(timescales), np.log(held_out)
-        score = np.mean(np.minimum(claimed, 2 * confirmed - claimed) - missing)
+        score = np.mean(discounted(np.log(timescales), np.log(held_out), 1) - missing)
     return _Trial(model, diagnostics, timescales, held_out, float(score))
 
 

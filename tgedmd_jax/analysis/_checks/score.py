@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..._fit.estimate import Estimate, split_estimate
+from ..._fit.estimate import Estimate, model_of
 from ..._fit.model import Model, combined_cores
 from ..._samples.samples import Samples
 from ..._util.checks import explain_linalg_errors
 from ..._validation.forms import sample_forms
 from ..._validation.score import ritz_rates, variational_score
 from .._arguments import eigenfunction_count, validate_problem
-from .._states.subspace import slow_subspace, splits_pair
+from .._states.subspace import slow_span
 
 
 @explain_linalg_errors
@@ -40,12 +40,9 @@ def score(model: Model | Estimate, samples: Samples, n_eigen: int | None = None)
         >>> round(tg.analysis.score(model, samples[20_000:], 2), 1)
         0.8
     """
-    model, estimate = split_estimate(model)
-    problem = validate_problem(model, samples, symmetric=True)
-    if n_eigen is None and estimate is not None:
-        n_eigen = len(estimate.timescales) + 1
-    n = eigenfunction_count(model, n_eigen, "n_eigen")
-    vectors = slow_subspace(model, n + splits_pair(model, n))[0]
-    rates = ritz_rates(sample_forms(problem, combined_cores(model, vectors), "score"))
+    fitted = model_of(model)
+    problem = validate_problem(fitted, samples, symmetric=True)
+    n = eigenfunction_count(model, n_eigen)
+    rates = ritz_rates(sample_forms(problem, combined_cores(fitted, slow_span(fitted, n)), "score"))
     lag_time = None if problem.lag_time is None else float(problem.lag_time)
     return float(np.sum(variational_score(rates[: n - 1], lag_time)))

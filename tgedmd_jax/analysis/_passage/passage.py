@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._fit.estimate import Estimate, model_of
-from ..._fit.model import Model, evaluate, require_model, warn_of_unresolved
+from ..._fit.estimate import Estimate
+from ..._fit.model import Model, evaluate
 from ..._samples.samples import Samples
 from ..._tensor.arrays import to_host
 from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings
-from .._arguments import require_generator, validate_problem
+from .._arguments import checked_model, require_generator, validate_problem
 from .._rows import map_trajectories, pieces, values_on
 from .sets import level_function
 from .weak_form import Solution, solve
@@ -130,9 +130,7 @@ def committor(model: Model | Estimate, samples: Samples, source: Level, target: 
         >>> print(q(np.array([-1.0, 0.0, 1.0])).round(2))
         [0.  0.5 1. ]
     """
-    model = model_of(model)
-    require_model(model)
-    warn_of_unresolved(model, "The reactive flux across its barrier is not known.")
+    model = checked_model(model, "The reactive flux across its barrier is not known.")
     require_generator(model, "`committor`")
     validate_problem(model, samples)
     sets = {"source": source, "target": target}
@@ -169,9 +167,7 @@ def passage_time(
         >>> round(tg.analysis.passage_time(model, samples, right, source=left).mean)
         17
     """
-    model = model_of(model)
-    require_model(model)
-    warn_of_unresolved(model, "A passage time across its barrier is not known.")
+    model = checked_model(model, "A passage time across its barrier is not known.")
     require_generator(model, "`passage_time`")
     validate_problem(model, samples)
     start = None if source is None else level_function("source", source, model.dim)

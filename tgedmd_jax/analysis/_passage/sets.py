@@ -25,9 +25,8 @@ def level_function(name: str, function: Callable[..., Any], dim: int) -> Convert
     if not callable(function):
         raise TypeError(f"`{name}` is a {type(function).__name__}. {_HOW}")
     level = of_one_state(name, function, dim)
-    result = jax.eval_shape(
-        lambda x: jnp.asarray(function(x)), jax.ShapeDtypeStruct((dim,), working_dtype())
-    )
+    state = jax.ShapeDtypeStruct((dim,), working_dtype())
+    result = jax.eval_shape(lambda x: jnp.asarray(function(x)), state)
     if result.dtype.kind != "f" or result.size != 1:
         raise TypeError(f"`{name}` returns {result.dtype} of shape {result.shape}. {_HOW}")
     return level

@@ -5,6 +5,7 @@ is multiplied by a ramp that rises from 0 at the edge to 1 a thin layer away. Wi
 slowest few features, make up for what the thin one distorts.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +21,6 @@ from ..._fit.model import Model, combined_cores
 from ..._samples.closures import ConvertedFunction
 from ..._tensor.arrays import working_dtype
 from ..._tensor.train import TensorTrain
-from .._arguments import with_fields
 
 N_WIDTHS = 6
 _FEW = 5  # The constant and the slowest features, which the wider ramps multiply.
@@ -92,4 +92,4 @@ def trial_model(
     modes = [*map(_WithConstant, model.basis.modes), _Ramps(jnp.asarray(widths))]
     coords = [*(model.basis.coords or range(size)), range(size, size + len(levels))]
     functions = TensorBasis(modes, coords, _WithLevels(basis.descriptor, tuple(levels)))
-    return with_fields(model, basis=functions, train=TensorTrain([*cores, last])), trial
+    return dataclasses.replace(model, basis=functions, train=TensorTrain([*cores, last])), trial

@@ -1,6 +1,6 @@
 """Galerkin's method for Lu = f outside some sets, with u given on them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,10 +13,10 @@ from ..._samples.closures import ConvertedFunction
 from ..._samples.samples import Samples
 from ..._tensor.arrays import threads_for
 from ..._tensor.whitening import regress, rounding_floor, whitening
-from ..._validation.folds import Folds
-from ..._validation.forms import Forms, cross_validate, sample_forms
+from ..._validation.folds import Folds, deal_blocks, fold_rows
+from ..._validation.forms import Forms, sample_forms
 from .._arguments import validate_problem
-from .._states.subspace import slow_subspace, splits_pair
+from .._states.subspace import slow_span
 from .sets import layer_widths
 from .trial_space import CONSTANT, LIFT, N_WIDTHS, trial_model
 
@@ -41,7 +41,7 @@ def solve(model: Model, samples: Samples, levels: dict[str, ConvertedFunction]) 
     """The passage time to one set, or the committor from the first of two to the second."""
     own = validate_problem(model, samples)
     n = min(model.ranks[-1], _MOST_FEATURES)
-    vectors = slow_subspace(model, n + splits_pair(model, n))[0]
+    vectors = slow_span(model, n)
     widths = layer_widths(levels, samples, n, N_WIDTHS)
     functions, trial = trial_model(model, own.basis, vectors, [*levels.values()], widths)
 
@@ -60,25 +60,23 @@ def solve(model: Model, samples: Samples, levels: dict[str, ConvertedFunction]) 
         u = _solve_weak_form(forms.mass, current * weight - forms.energy, trial, len(levels))
         return u, float(u @ forms.energy @ u / weight)
 
-    def test(trained: tuple[np.ndarray, float], forms: Forms) -> tuple[Any, Any]:
-        u, energy = trained
-        return energy * forms.mass[CONSTANT, CONSTANT], u @ forms.energy @ u
-
+    seen = unseen = 0.0
     with threads_for(len(current)):
+        for training, held_out in parts.splits() if len(parts.mass) > 1 else ():
+            u, energy = train(training)
+            seen += energy * held_out.mass[CONSTANT, CONSTANT]
+            unseen += u @ held_out.energy @ u
         u, energy = train(whole)
-        tested = cross_validate(parts.splits(), train, test) if len(parts.mass) > 1 else [(0, 0)]
-        (seen, unseen), missed = np.sum(tested, axis=0), rest_of @ u @ whole.energy @ (rest_of @ u)
-    return Solution(
-        functions, u, energy, unseen / seen if seen > 0 else np.inf, float(missed) / energy
-    )
+        missed = float(rest_of @ u @ whole.energy @ (rest_of @ u)) / energy
+    return Solution(functions, u, energy, float(unseen / seen) if seen > 0 else np.inf, missed)
 
 
 def _fold_forms(problem: Problem, cores: Cores) -> Forms:
     """On folds of runs so short that sorted samples leave no fold without a set's edge."""
     m, parts = len(problem.samples), []
     size, whole = -(-m // _RUNS), problem.host_stream("A fold").scale
-    runs = [range(start, min(start + size, m)) for start in range(0, m, size)]
-    for fold in Folds(problem, [runs[k::_FOLDS] for k in range(_FOLDS)]):
+    edges = [*range(0, m, size), m]
+    for fold in Folds(problem, fold_rows(edges, deal_blocks(len(edges) - 1, _FOLDS))):
         if (scale := fold.host_stream("A fold").scale) > 0:
             parts.append(whole / scale * np.array(sample_forms(fold, cores, "fold")))
     return Forms(*np.stack(parts, axis=1))

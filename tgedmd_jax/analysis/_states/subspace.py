@@ -34,3 +34,8 @@ def slow_subspace(
             chosen[np.argsort(-np.diag(form), kind="stable")[:count]] = 1
             form, vectors = reorder(chosen, form, vectors, job="N")[:2]  # pyright: ignore[reportCallIssue]
     return vectors[:, :n], form[:n, :n]
+
+
+def slow_span(model: Model, n: int) -> Float[np.ndarray, "r k"]:
+    """The Q of `slow_subspace`, with one more column where `n` would split a conjugate pair."""
+    return slow_subspace(model, n + splits_pair(model, n))[0]
