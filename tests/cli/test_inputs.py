@@ -30,12 +30,14 @@ def inputs(line):
 
 def test_tables_give_periods_weights_and_rows():
     found = inputs("COLVAR --sigma 1 2 --bias metad.bias wall.bias --kT 2 --skip 7 --stride 3")
-    assert (found.names, found.periods, found.dt) == (["phi", "y"], [2 * np.pi, 0], 0.5)
+    assert (found.samples.names, found.samples.periods) == (("phi", "y"), (2 * np.pi, None))
+    np.testing.assert_allclose(found.samples.times[0], 0.5 * np.arange(500)[7::3])
     np.testing.assert_allclose(found.samples.x, X[7::3])
     weights = np.exp((X[7::3] ** 2).sum(axis=1) / 2)
     np.testing.assert_allclose(found.samples.weights, weights / weights.mean())
     with pytest.warns(UserWarning, match="not reweighted"):
-        assert inputs("COLVAR --columns y 1 --sigma 1 --periodic y=360").periods == [360, 2 * np.pi]
+        found = inputs("COLVAR --columns y 1 --sigma 1 --periodic y=360")
+    assert found.samples.periods == (360, 2 * np.pi)
 
 
 def test_files_are_matched_by_their_names_of_columns():
@@ -86,7 +88,7 @@ def test_processes_compare_their_clocks(monkeypatch):
         return inputs(f"COLVAR --columns y --weights wall.bias --sigma 1 {flags}")
 
     coarser, untimed = [[2.0], None, False], [[], None, True]
-    assert beside(coarser, "--lag 4").dt == 2
+    assert beside(coarser, "--lag 4").samples.times is not None
     with pytest.raises(ValueError, match=r"0\.5 and 2 apart"):
         beside(coarser, "--lag 4 --dt 1")
     assert beside(untimed, "").samples.times is None

@@ -144,4 +144,4 @@ def test_the_noise_is_estimated_in_the_unit_of_time():
 @pytest.mark.parametrize("keywords", [{"covariance": "estimate"}, {"reweight": True, "lag": 1}])
 def test_steps_that_need_all_files_are_refused_to_a_share(keywords):
     with pytest.raises(ValueError, match="all trajectories in one process"):
-        read_files(["a.npy", "b.npy"], Options(**keywords), lambda files: slice(1))
+        read_files(Options(["a.npy", "b.npy"], **keywords), lambda files: slice(1))

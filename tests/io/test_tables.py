@@ -177,7 +177,7 @@ def test_unknown_columns(read, column, message):
 
 REFUSED = {
     "empty": ("", "no rows"),
-    "only a header": (FIELDS, "no rows"),
+    "only a header": (FIELDS, "no complete row"),
     "prose": ("no numbers\nat all\n", "no rows"),
     "short row": (FIELDS + "0 1 2\n1 2\n2 3 4\n", "line 5, column 2"),
     "long row": (FIELDS + "0 1 2\n1 2 3 4\n2 3 4\n", "line 5, column 3"),

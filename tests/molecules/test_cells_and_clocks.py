@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from peptides import peptide
 
 import tgedmd_jax as tg
+from tgedmd_jax._samples.rounded_times import true_times
 from tgedmd_jax.molecules import _trajectories, feature_samples, frame_spacing, torsion_samples
-from tgedmd_jax.molecules._clocks import true_times
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 TOP = FAULTS / "cells" / "top.pdb"

@@ -6,7 +6,6 @@ import pytest
 from peptides import assert_same_angles, peptide, split
 
 import tgedmd_jax as tg
-from tgedmd_jax.io._samples.molecular import write_state_structures
 from tgedmd_jax.molecules import feature_samples, write_structures
 
 PSI = [[0, 1, 2, 3]]
@@ -29,7 +28,7 @@ def test_each_state_gets_a_whole_frame_from_its_centre(runs, tmp_path):
     files, topology = runs
     samples = feature_samples(files, torsions=PSI, topology=topology, skip=7, stride=2)[3:]
     states = tg.analysis.pcca(tg.fit(tg.TensorBasis([tg.Fourier(2)]), samples), samples, 2)
-    paths = write_state_structures(states, samples, files, topology, tmp_path / "new")
+    paths = write_structures(states, samples, files, tmp_path / "new", topology=topology)
     assert [path.name for path in paths] == ["state-0.pdb", "state-1.pdb"]
     for state, path in enumerate(paths):
         structure = md.load(path)
@@ -69,5 +68,4 @@ def test_bad_input_writes_nothing(runs, tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             write_structures(*arguments, tmp_path, topology=topology)
-    assert write_state_structures(chi, plain, files, None, tmp_path) == []
     assert not list(tmp_path.iterdir())

@@ -10,6 +10,7 @@ from pathlib import Path
 from . import cache, input_flags
 from .flags import flag, given, integer, tolerance
 
+ABOUT = "Find the slow timescales and states of trajectories. Repeat a killed command to resume it."
 EXAMPLES = """examples:
   tgedmd fit run-*.xtc --top peptide.pdb --lagged --out run
   tgedmd fit COLVAR --columns p.x p.y --covariance 0.2 --bias opes.bias --kT 1 --skip 1000 --out run
@@ -21,53 +22,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # fmt: off
     input_flags.add_arguments(parser)
 
-    group = parser.add_argument_group("the model", "With no basis, size, solver, rule or --learn, autofit chooses them and checks the result.")
-    group.add_argument("--lagged", action="store_true", help="use the time-lagged estimator, for unbiased runs; a table with no noise flag implies it")
+    group = parser.add_argument_group("the model", "By default the basis functions are chosen automatically, and checked on held-out\nsamples. A basis, solver, tolerance, rank or --learn turns that off.")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--basis", metavar="FILE.py:NAME", help="a TensorBasis, or a function from Samples to one")
-    add("--basis-size", type=integer(3), metavar="N", help="the default basis, with N functions for each coordinate")
+    add("--basis", metavar="FILE.py:NAME", help="your own basis: a TensorBasis in a Python file, or a function that returns one and may take the Samples")
+    add("--basis-size", type=integer(3), metavar="N", help="use the default basis, with N functions for each coordinate")
     add = group.add_argument
-    add("--solver", choices=["svd", "dense", "sweeps"], help="GlobalSVD (implied by a tolerance or rank), DenseSVD or Sweeps")
-    add("--tol", type=tolerance, help="keep singular values above sqrt(m) TOL")
-    add("--rtol", type=tolerance, help="keep those above RTOL times the largest")
-    add("--max-rank", type=integer(2), metavar="N", help="the cap on every rank")
-    add("--max-sweeps", type=integer(1), metavar="N", help="for --solver sweeps")
-    add("--n-eigen", type=integer(2), metavar="N", help="eigenvalues, counting the stationary one (default: 4, or --states if that is more)")
-    add("--learn", type=integer(1), metavar="STEPS", help="train the basis for at most this many steps")
-    add("--seed", type=integer(0), default=0, metavar="N", help="the random key of autofit or --learn (default: 0)")
+    add("--solver", choices=["svd", "dense", "sweeps"], help="how the tensor train is found: by a global SVD (implied by a tolerance or a rank), by a dense SVD, or by variational sweeps")
+    add("--tol", type=tolerance, help="keep the singular values above TOL times the square root of the number of samples")
+    add("--rtol", type=tolerance, help="keep the singular values above RTOL times the largest one")
+    add("--max-rank", type=integer(2), metavar="N", help="the highest rank that the tensor train may have")
+    add("--max-sweeps", type=integer(1), metavar="N", help="the most sweeps that --solver sweeps may make")
+    add("--learn", type=integer(1), metavar="STEPS", help="optimise the parameters of the basis for at most this many steps")
+    add("--reversible", action="store_true", help="use the reversible estimator even if --drift is given")
+    add("--seed", type=integer(0), default=0, metavar="N", help="the random seed of the automatic choice and of --learn (default: 0)")
 
     add = parser.add_argument_group("analysis").add_argument
-    add("--states", type=integer(2), metavar="N", help="metastable states (default: by the spectral gap)")
-    add("--lag", type=integer(1), metavar="ROWS", help="pair frames this many rows of a file apart: the lag of --lagged (default: chosen), or else to calibrate the generator's time")
+    add("--n-eigen", type=integer(2), metavar="N", help="the number of eigenvalues, counting the stationary one, so N - 1 timescales (default: 4, or --states if that is more)")
+    add("--states", type=integer(2), metavar="N", help="the number of metastable states (default: as many as the largest gap between timescales suggests)")
 
     add = parser.add_argument_group("the job").add_argument
-    add("--out", type=Path, required=True, metavar="FOLDER", help="for results and checkpoints")
-    add("--overwrite", action="store_true", help="replace a finished run, or another job's checkpoint")
-    add("--precision", choices=["float32", "float64"], help="default: float64 where the device has it")
-    add("--batch-size", type=integer(1), metavar="N", help="samples at a time, or in a step of --learn")
+    add("--out", type=Path, required=True, metavar="FOLDER", help="the folder for results and checkpoints (required)")
+    add("--overwrite", action="store_true", help="replace a finished run, or another job's checkpoint, in that folder")
+    add("--precision", choices=["float32", "float64"], help="the floating-point precision (default: float64 if the device supports it)")
+    add("--batch-size", type=integer(1), metavar="N", help="the number of samples that are processed at once, or in one step of --learn; lower it to save memory")
 
-    add = parser.add_argument_group("many hosts", "Run the same command on each. They share out the files.").add_argument
+    add = parser.add_argument_group("many hosts", "Run the same command on each host. The processes divide the files among them.").add_argument
     add("--distributed", action="store_true", help="find the other processes through Slurm, Open MPI or a TPU pod")
-    add("--coordinator", metavar="HOST:PORT", help="or else: the address of process 0")
-    add("--processes", type=integer(1), metavar="N", help="how many there are")
-    add("--process-id", type=integer(0), metavar="K", help="which this is, from 0")
+    add("--coordinator", metavar="HOST:PORT", help="without such a scheduler: the address of process 0")
+    add("--processes", type=integer(1), metavar="N", help="with --coordinator: the number of processes")
+    add("--process-id", type=integer(0), metavar="K", help="with --coordinator: the number of this process, counted from 0")
     # fmt: on
     cache.add_arguments(parser)
 
 
-_NEEDS = (
-    ("coordinator", "processes"),
-    ("processes", "process_id"),
-    ("process_id", "coordinator"),
-)
-
-
 def check(options: argparse.Namespace) -> None:
     """Refuse flags that contradict each other, or that would be ignored."""
-    input_flags.check(options)
-    for name, other in _NEEDS:
-        if given(options, name) and not given(options, other):
-            raise ValueError(f"{flag(name)} needs {flag(other)}. Pass both, or neither.")
+    if 0 < len(given(options, "coordinator", "processes", "process_id")) < 3:
+        raise ValueError("--coordinator, --processes and --process-id go together. Pass all three.")
     if options.solver == "sweeps" and (rules := given(options, "tol", "rtol")):
         raise ValueError(f"--solver sweeps has no tolerance. Drop {rules[0]}, or pass --max-rank.")
     if options.solver != "sweeps" and options.max_sweeps:
@@ -80,11 +71,7 @@ def check(options: argparse.Namespace) -> None:
     for name in ("n_eigen", "max_rank"):
         if (getattr(options, name) or math.inf) < (options.states or 0):
             raise ValueError(
-                f"--states {options.states} needs {flag(name)} to be as large. Raise it."
+                f"--states {options.states} needs a {flag(name)} at least as large. Raise it."
             )
-    if options.lag and options.lag % options.stride:
-        raise ValueError(
-            f"--lag counts rows of a file. Pass a multiple of --stride {options.stride}."
-        )
     if options.coordinator and options.process_id >= options.processes:
         raise ValueError(f"--process-id counts from 0. Pass less than {options.processes}.")

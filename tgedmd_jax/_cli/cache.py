@@ -14,12 +14,15 @@ MOST_BYTES = 2**28
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    about = f"neither read nor keep compiled programs (or set {OFF}=1)"
+    about = f"turn off the cache of compiled programs, as {OFF}=1 does"
     parser.add_argument("--no-cache", action="store_true", help=about)
 
 
 def configure_cache(options: argparse.Namespace) -> None:
-    """This must come before the first compilation. A folder that JAX was given is left to JAX."""
+    """Turn on JAX's compilation cache. Call this before anything is compiled.
+
+    If the user has given JAX a cache folder, it is used with JAX's own settings.
+    """
     # After these, JAX compiles as if it had no cache. They say nothing about the results.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if options.no_cache or os.environ.get(OFF, "") not in ("", "0"):
@@ -32,7 +35,10 @@ def configure_cache(options: argparse.Namespace) -> None:
 
 
 def private_folder() -> Path | None:
-    """None if there can be none. JAX runs what it finds there, so nobody else may have written."""
+    """A cache folder that only this user can write to, or None if there is no such folder.
+
+    JAX runs the programs that it finds there, so nobody else may be able to change them.
+    """
     try:
         folder = platformdirs.user_cache_path("tgedmd-jax", appauthor=False) / "compiled"
         if not folder.is_absolute():  # The user has no home.

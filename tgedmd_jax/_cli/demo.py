@@ -1,4 +1,4 @@
-"""`tgedmd demo`: the Lemon Slice from simulation to states."""
+"""`tgedmd demo`: simulate the Lemon Slice potential, fit it, and find its states."""
 
 import argparse
 from pathlib import Path
@@ -12,7 +12,10 @@ from .._util.atomic import atomic_write
 from .._util.text import table
 from ..analysis import pcca
 from . import cache
-from .precision import set_precision
+from .hosts import set_precision
+
+ABOUT = "Simulate a model potential with four wells, fit it, and compare with its exact timescales."
+EXAMPLES = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -17,14 +18,12 @@ from ..io._run import summary
 from ..io._run.figures import write_figures
 from ..io._run.folder import RunFolder
 from ..io._run.write import finish, write_arrays
-from ..io._samples.molecular import write_state_structures
-from ..molecules import describe_features
+from ..molecules import describe_features, write_structures
 from . import arguments, hosts
 from .cache import configure_cache
 from .inputs import Inputs, read_inputs
 from .messages import in_flags, recorded_warnings, say, warn
 from .modelling import Fitted, Job
-from .precision import set_precision
 from .report import report
 
 
@@ -32,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
     arguments.check(options)
     options.n_eigen = options.n_eigen or max(4, options.states or 0)
     hosts.connect(options)
-    set_precision(options.precision)
+    hosts.set_precision(options.precision)
     mesh, folder = hosts.whole_mesh(), RunFolder(options.out)
     devices = Devices.of(mesh)
     with contextlib.ExitStack() as stack:
@@ -53,31 +52,34 @@ def run(options: argparse.Namespace) -> None:
         with devices.together():
             if devices.is_first:
                 write_figures(folder.staging, found, pool, fitted.history)
-                _write_structures(folder, found, inputs, options.top)
+                if found.states is not None and found.features:
+                    given = (found.states, inputs.samples, inputs.files, folder.staging)
+                    write = functools.partial(write_structures, *given, topology=options.top)
+                    optional("are no structures of the states", write)
         everyones = [text for texts in devices.gather_json(warned) for text in texts]
-        content = {
-            **summary.results(found),
+        records = {
             "advice": list(map(in_flags, fitted.estimate.advice if fitted.estimate else ())),
             "warnings": list(dict.fromkeys(everyones)),
             "chosen": fitted.chosen,
-            **summary.coordinates(found, inputs.samples, devices),
             "files": files,
-            **summary.provenance({k: v for k, v in vars(options).items() if k != "command"}),
         }
+        settings = {name: value for name, value in vars(options).items() if name != "command"}
+        content = summary.content(found, inputs.samples, devices, settings, **records)
         with devices.together():
             if devices.is_first:
                 say(f"Wrote to {folder.path}: {', '.join(finish(folder, content))}")
 
 
 def _read(options: argparse.Namespace, devices: Devices) -> tuple[Inputs, list[dict[str, Any]]]:
-    """This process's samples, and the name and length of every process's files."""
+    """Read this process's files, and gather the names and lengths of all processes' files."""
     with devices.together(), recorded_warnings(shown=False) as warned:
         inputs = read_inputs(options)
+    samples = inputs.samples
     own = [
         {"name": name, "n_samples": length}
-        for name, length in zip(inputs.files, inputs.samples.lengths, strict=True)
+        for name, length in zip(inputs.files, samples.lengths, strict=True)
     ]
-    reports = devices.gather_json([own, inputs.names, inputs.periods, warned])
+    reports = devices.gather_json([own, samples.names, samples.periods, warned])
     for text in (text for each in reports for text in each[3]):
         warn(text)
     if any(each[1:3] != reports[0][1:3] for each in reports):
@@ -86,7 +88,7 @@ def _read(options: argparse.Namespace, devices: Devices) -> tuple[Inputs, list[d
     lengths = [file["n_samples"] for file in files]
     if options.lag and options.lag // options.stride >= max(lengths):
         raise ValueError(f"--lag {options.lag} is longer than every trajectory. Lower it.")
-    names = " ".join(inputs.names[:24]) + " ..." * (len(inputs.names) > 24)
+    names = " ".join(samples.names[:24]) + " ..." * (samples.dim > 24)
     say(f"Read {sum(lengths):,} samples from {len(files)} file(s). Coordinates: {names}")
     return inputs, files
 
@@ -101,7 +103,7 @@ def _fitted(job: Job, folder: RunFolder, devices: Devices, overwrite: bool) -> F
         if fitted.model.ranks[-1] < 2:
             raise ValueError(
                 f"The model has rank {fitted.model.ranks[-1]}, too low for any timescale. "
-                "Truncate less, or use a larger basis."
+                "Pass a smaller --tol or --rtol, or use a larger basis."
             )
     except CheckpointError:
         if not (overwrite and is_resumed) or devices.distributed:
@@ -148,9 +150,3 @@ def _findings(
         features=describe_features(inputs.samples),
         stride=options.stride,
     )
-
-
-def _write_structures(folder: RunFolder, found: Findings, inputs: Inputs, top: str | None) -> None:
-    if found.states is not None:
-        given = (found.states, inputs.samples, inputs.files, top, folder.staging)
-        optional("are no structures of the states", lambda: write_state_structures(*given))

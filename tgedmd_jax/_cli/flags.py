@@ -1,8 +1,9 @@
 """The values that flags take, and their names in messages."""
 
 import argparse
-import math
 from collections.abc import Callable
+
+from ..io._samples.options import positive_number
 
 
 def integer(least: int) -> Callable[[str], int]:
@@ -16,11 +17,9 @@ def integer(least: int) -> Callable[[str], int]:
 
 def positive(text: str) -> float:
     try:
-        if 0 < float(text) < math.inf:
-            return float(text)
+        return positive_number("", text)
     except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number") from None
 
 
 def tolerance(text: str) -> float:
@@ -32,5 +31,5 @@ def flag(name: str) -> str:
 
 
 def given(options: argparse.Namespace, *names: str) -> list[str]:
-    """Those of these flags that were passed."""
+    """Those of the named flags that the user passed, as they are spelled on the command line."""
     return [flag(name) for name in names if getattr(options, name) is not None]

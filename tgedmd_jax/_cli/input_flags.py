@@ -1,59 +1,56 @@
-"""The flags that say what to read."""
-
-# One flag a line reads as a table.
-# ruff: noqa: E501
+"""The flags that say what to read, made from the declarations in `Options`."""
 
 import argparse
+from typing import Any
 
-from .flags import given, integer, positive
+from ..io._samples.options import DECLARED, EXCLUSIVE, Options, description
+from .flags import flag, integer, positive
+from .messages import in_flags
+
+_SOURCES = (
+    "A SOURCE gives a value for each sample: columns of the input, or one more file\n"
+    "for each input file, as FILE or FILE:COLUMN."
+)
+_GROUPS = {
+    "input": ("input", None),
+    "molecules": ("molecular trajectories", None),
+    "lag": ("the lag time", None),
+    "noise": ("noise and drift of dX = b dt + sigma dW, for arrays and tables", _SOURCES),
+    "weights": ("weights, for biased runs and runs out of equilibrium", None),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    # fmt: off
-    add = parser.add_argument_group("input").add_argument
-    add("files", nargs="*", metavar="FILE", help="one trajectory each: .npy, .npz[:KEY], a text table, or what MDTraj reads")
-    add("--columns", nargs="+", metavar="COLUMN", help="the coordinates, by name or by index from 0 (default: all but the time)")
-    add("--periodic", nargs="*", metavar="COLUMN[=PERIOD]", help="columns that are angles, or all if none is named (default period: 2 pi)")
-    add("--skip", type=integer(0), default=0, metavar="N", help="drop the first N rows of each file")
-    add("--stride", type=integer(1), default=1, metavar="N", help="then keep every N-th row")
-    add("--dt", type=positive, metavar="TIME", help="between rows of a file, for --lagged, --lag and --covariance estimate (default: what the file records)")
-
-    add = parser.add_argument_group("molecular dynamics").add_argument
-    add("--top", "--topology", metavar="FILE", help="the topology, such as a .pdb")
-    add("--torsions", metavar="backbone|sidechain|all|FILE", help="every phi and psi (default), every chi, both, or a table with four atom indices a row")
-    add("--distances", metavar="heavy|ca|FILE", help="between all heavy atoms, all alpha carbons, or a table with two atom indices a row")
-    add("--temperature", type=positive, metavar="K", help="with --friction, sets the diffusion")
-    add("--friction", type=positive, metavar="PER_PS", help="the Langevin friction")
-
-    group = parser.add_argument_group(
-        "the SDE, dX = b dt + sigma dW",
-        "A SOURCE is columns of the input, or a file for each input (FILE or FILE:COLUMN).\n"
-        "The noise may also be numbers or a matrix in a file; noise and drift may be file.py:function.",
-    )
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--sigma", nargs="+", metavar="SOURCE", help="sigma: one number, a diagonal, or a SOURCE")
-    add("--covariance", nargs="+", metavar="SOURCE", help="sigma sigma^T, twice the diffusion constant; or `estimate`, to learn it")
-    group.add_argument("--drift", nargs="+", metavar="SOURCE", help="b; selects the general estimator")
-    group.add_argument("--reversible", action="store_true", help="use the reversible estimator even so")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--weights", nargs="+", metavar="SOURCE", help="importance weights")
-    add("--log-weights", nargs="+", metavar="SOURCE", help="their logarithms")
-    add("--bias", nargs="+", metavar="SOURCE", help="bias potentials, summed; weights are exp(bias/kT)")
-    add("--umbrellas", metavar="METADATA", help="WHAM's table of file, centre and force constant; the FILEs are then optional")
-    add("--reweight", action="store_true", help="with --lag or --lagged, bring short or drifting runs to equilibrium")
-    group.add_argument("--restrained", nargs="+", metavar="COLUMN", help="what the umbrellas restrain (default: the first coordinates)")
-    group.add_argument("--kT", type=positive, metavar="ENERGY", help="in the unit of --bias or of the force constants")
-    # fmt: on
+    groups = {key: parser.add_argument_group(*texts) for key, texts in _GROUPS.items()}
+    groups["input"].add_argument("files", nargs="*", metavar="FILE", help=_help("paths"))
+    exclusive = {}
+    for names in EXCLUSIVE:
+        group = groups[DECLARED[names[0]]["group"]].add_mutually_exclusive_group()
+        exclusive |= dict.fromkeys(names, group)
+    for name, about in DECLARED.items():
+        parsing: dict[str, Any] = {
+            "switch": {"action": "store_true"},
+            "rows": {"type": integer(about.get("least", 1)), "default": getattr(Options, name)},
+            "positive": {"type": positive},
+            "path": {},
+            "periods": {"nargs": "*"},
+        }.get(about["kind"], {"nargs": "+"})
+        parsing |= {"metavar": about["metavar"]} if about["metavar"] else {}
+        group = exclusive.get(name, groups[about["group"]])
+        group.add_argument(*_spellings(name), help=_help(name), **parsing)
 
 
-def check(options: argparse.Namespace) -> None:
-    """Refuse flags that the command would ignore. The reader checks the other rules."""
-    if given(options, "sigma", "covariance", "top"):
-        require_use_for_dt(options, options.lagged)
+def input_options(parsed: argparse.Namespace) -> Options:
+    """The parsed flags as the reader takes them."""
+    keywords = {name: vars(parsed)[_spellings(name)[0][2:].replace("-", "_")] for name in DECLARED}
+    if parsed.periodic == []:
+        keywords["periodic"] = True
+    return Options(parsed.files or None, **keywords)
 
 
-def require_use_for_dt(options: argparse.Namespace, is_lagged: bool) -> None:
-    if options.dt and not (is_lagged or options.lag or options.covariance == ["estimate"]):
-        raise ValueError(
-            "--dt needs --lagged, --lag or --covariance estimate. Pass one of them, or drop it."
-        )
+def _spellings(name: str) -> tuple[str, ...]:
+    return DECLARED[name].get("flags", (flag(name),))
+
+
+def _help(name: str) -> str:
+    return in_flags(description(name)).replace("a source", "a SOURCE").removesuffix(".")

@@ -7,10 +7,11 @@ _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES
 
 
 def local_device_ids(environment: Mapping[str, str]) -> list[int] | None:
-    """Indices among the GPUs that this process sees: empty for all, and None to leave it to JAX.
+    """The GPUs that this process should use, as indices among those that it sees.
 
-    JAX alone takes the GPU with the process's number on its node. That is right only where each
-    node has as many processes as GPUs, and every process sees them all.
+    An empty list means all of them, and None leaves the choice to JAX. JAX takes the GPU with the
+    process's number on its node, which is right only if each node has as many processes as GPUs and
+    every process sees them all.
     """
     place = _place_on_node(environment)
     if place is None or environment.get("JAX_LOCAL_DEVICE_IDS"):

@@ -31,16 +31,9 @@ def _parser() -> argparse.ArgumentParser:
     version = importlib.metadata.version("tgedmd-jax")
     parser.add_argument("--version", action="version", version=f"tgedmd-jax {version}")
     commands = parser.add_subparsers(dest="command", required=True)
-    about = "Fit a model to trajectory files. If killed, the same command goes on."
-    arguments.add_arguments(
-        commands.add_parser(
-            "fit", help=about, description=about, epilog=arguments.EXAMPLES, **style
-        )
-    )
-    about = "Simulate and fit the Lemon Slice, and compare with the exact timescales."
-    demo.add_arguments(commands.add_parser("demo", help=about, description=about, **style))
-    texts = {"help": export.ABOUT, "description": export.ABOUT, "epilog": export.EXAMPLES}
-    export.add_arguments(commands.add_parser("export", **texts, **style))
+    for name, module in {"fit": arguments, "demo": demo, "export": export}.items():
+        texts = {"help": module.ABOUT, "description": module.ABOUT, "epilog": module.EXAMPLES}
+        module.add_arguments(commands.add_parser(name, **texts, **style))
     return parser
 
 
@@ -66,7 +59,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _failed(message: str, code: int) -> int:
     print(f"tgedmd: {message}", file=sys.stderr, flush=True)
     if jax.distributed.is_initialized():
-        os._exit(
-            code
-        )  # An orderly exit would wait for the others, who may be waiting for this one.
+        # An orderly exit would wait for the other processes, which may be waiting for this one.
+        os._exit(code)
     return code

@@ -14,39 +14,57 @@ import numpy as np
 
 from .._execution.checkpoint import CheckpointError
 from .._execution.devices import OtherProcessError
+from ..io._samples.options import DECLARED
 from ..io._samples.user_code import place_of
+from .flags import flag
 
-_FLAGS = """
-    columns periodic skip stride dt top torsions distances temperature friction sigma covariance
-    drift weights log_weights bias umbrellas restrained kT reweight lag lagged
-    tol rtol max_rank max_sweeps n_eigen
+_OTHER_FLAGS = """
+    tol rtol max_rank max_sweeps n_eigen batch_size overwrite reversible
     eigenfunction imaginary state margin label coordinates onto atoms
 """
-_TERMS = {name: f"--{name.replace('_', '-')}" for name in _FLAGS.split()} | {
-    "calibrate_time": "--lag",
-    'lag="auto"': "--lagged",
-    "reversible=False": "`reversible=False` in Python",
+_FLAGS = {name: flag(name) for name in (*DECLARED, *_OTHER_FLAGS.split())} | {
+    "n": "--n-eigen",
+    "n_states": "--states",
     "topology": "--top",
+    "paths": "FILE",
     "folder": "--out",
-    "overwrite=True": "--overwrite",
     "force_constants": "--umbrellas",
     "centers": "--umbrellas",
-    "tg.export": "tgedmd export",
-    "n_states": "--states",
-    "reversible=True": "--reversible",
-    "tg.Sweeps": "--solver sweeps",
-    "tg.GlobalSVD": "--solver svd",
+}
+_TERMS = {
+    "calibrate_time": "--lag",
+    'lag="auto"': "--lagged without --lag",
+    "reversible=False": "`reversible=False` in Python",
+    "constant=True": "a constant function",
+    "model": "the model",
+    "samples": "the data",
+    "autofit": "the automatic choice of the basis",
+    "export": "tgedmd export",
+    "default_basis": "--basis-size",
+    "learn": "--learn",
+    "Sweeps": "--solver sweeps",
+    "GlobalSVD": "--solver svd",
+    "DenseSVD": "--solver dense",
     "jax_enable_x64": "--precision float64",
 }
 
 
 def in_flags(message: object) -> str:
-    """The library's message, with the command's names for its arguments."""
-    return re.sub("`([^`]+)`", lambda match: _TERMS.get(match[1], match[0]), str(message))
+    """The library's message, with each Python spelling replaced by its flag if there is one."""
+
+    def translated(match: re.Match[str]) -> str:
+        if term := _TERMS.get(re.sub(r"^tg\.(analysis\.)?|\(.*\)$", "", match[1])):
+            return term
+        name, _, value = match[1].partition("=")
+        if name not in _FLAGS:
+            return match[0]
+        return _FLAGS[name] if value in ("", "True") else f"{_FLAGS[name]} " + value.strip("\"'")
+
+    return re.sub("`([^`]+)`", translated, str(message))
 
 
 def say(text: str) -> None:
-    """Only the first process reports. A closed pipe or a full log must not end the job."""
+    """Print from the first process only. A closed pipe or a full disk does not end the job."""
     if jax.process_index() != 0:
         return
     encoding = sys.stdout.encoding or "utf-8"
@@ -58,7 +76,7 @@ def say(text: str) -> None:
 
 @contextlib.contextmanager
 def recorded_warnings(*, shown: bool) -> Iterator[list[str]]:
-    """The distinct warnings about data and results, which are `shown` as they come."""
+    """Collect the distinct warnings about data and results, and print them if `shown`."""
     found: list[str] = []
 
     def record(message: Any, category: type[Warning], *_: Any) -> None:
@@ -81,7 +99,7 @@ def warn(text: str) -> None:
 
 
 def explained(error: Exception) -> str | None:
-    """One line for a mistake or a mishap, and None for a bug."""
+    """A one-line message for a user's mistake or a system failure, or None for a bug."""
     if place := place_of(error):
         return f"{place}: {type(error).__name__}: {error}"
     if isinstance(error, CheckpointError):
@@ -89,19 +107,19 @@ def explained(error: Exception) -> str | None:
     if isinstance(error, OSError) and error.strerror:
         where = f"{error.filename}: " if error.filename else ""
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = "Make room, and run the same command to go on." if full else "Check the path."
+        mend = "Free disk space, and repeat the command to resume." if full else "Check the path."
         return f"{where}{error.strerror}. {mend}"
     if isinstance(error, np.linalg.LinAlgError):
         return (
-            "The basis functions are too nearly dependent on these samples. Ask for fewer "
-            "eigenvalues or states, truncate more, or add samples."
+            "The basis functions are nearly linearly dependent on these samples. Use a smaller "
+            "basis, pass a low --max-rank, or add samples."
         )
     first_line = str(error).partition("\n")[0]
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in first_line:
-        return "Out of memory. Lower --batch-size or --max-rank, or raise --stride."
+        return "Out of memory. Pass a small --batch-size or --max-rank, or a larger --stride."
     lost = isinstance(error, jax.errors.JaxRuntimeError) or "Gloo" in first_line
     if lost and jax.distributed.is_initialized():
-        return f"Another process may have died. Run the same commands to go on. ({first_line})"
+        return f"Another process may have died. Repeat the commands to resume. ({first_line})"
     if isinstance(error, ImportError | OSError | OtherProcessError | TypeError | ValueError):
         return in_flags(error)
     return None

@@ -1,7 +1,6 @@
-"""From the flags about the model to a fitted one."""
+"""Turning the flags about the model into a call of `autofit`, `fit` or `learn`."""
 
 import argparse
-import collections
 import dataclasses
 import inspect
 import warnings
@@ -32,6 +31,7 @@ from .._solvers.dense_svd import DenseSVD
 from .._solvers.global_svd import GlobalSVD
 from .._solvers.sweeps.solver import Sweeps
 from .._util.warning import FitWarning
+from ..io._run.summary import chosen_by_autofit, chosen_by_hand
 from ..io._samples.user_code import import_object
 from .flags import given
 from .messages import say, warn
@@ -78,7 +78,7 @@ def _basis(options: argparse.Namespace, pool: Samples) -> TensorBasis:
 
 
 def _obstacle_to_autofit(options: argparse.Namespace, stream: HostStream) -> str | None:
-    """What to do so that autofit runs, or None if it will."""
+    """What the user must change for `autofit` to be used, or None if it will be used."""
     if flags := given(options, *_BY_HAND):
         return f"Drop {' and '.join(flags)}"
     if stream.n_samples >= FEWEST_SAMPLES and stream.effective_size < FEWEST_EFFECTIVE:
@@ -96,7 +96,7 @@ def _obstacle_to_autofit(options: argparse.Namespace, stream: HostStream) -> str
 
 
 class Job:
-    """Making one checks the basis against the samples, and does no long work."""
+    """One fit as the flags describe it. Creating it checks the basis, and `run` does the work."""
 
     def __init__(
         self,
@@ -157,17 +157,7 @@ class Job:
     def _autofit(self, how: dict[str, Any]) -> Fitted:
         key = jax.random.key(self.options.seed) if self.options.seed else None
         estimate = autofit(self.problem.samples, self.options.n_eigen, key=key, **how)
-        model, tried = estimate.model, estimate.tried
-        kept = dict.fromkeys(each["candidate"] for each in tried if each["kept"])
-        # A candidate has no size or ranks, but programs that read the summary expect these keys.
-        blank = {"basis_size": None, "ranks": [], "held_out_gain": None}
-        chosen = {
-            "basis": f"{model.ranks[-1] - 1} slow functions, from {'; '.join(kept)}",
-            "basis_size": max(model.train.shape),
-            "solver": "autofit, with the functions chosen on held-out samples",
-            "tried": [each | blank | {"timescales": each["held_out_timescales"]} for each in tried],
-        }
-        return Fitted(model, chosen, estimate)
+        return Fitted(estimate.model, chosen_by_autofit(estimate), estimate)
 
     def _fit(self, basis: TensorBasis, how: dict[str, Any]) -> Fitted:
         model = fit(basis, self.problem.samples, self.solver, **how)
@@ -177,7 +167,7 @@ class Job:
                 f"be far shorter than the truth, whatever their intervals say. {self.obstacle} to "
                 "have the basis chosen and checked."
             )
-        return Fitted(model, self._chosen(model))
+        return self._fitted(model, None)
 
     def _learn(self, basis: TensorBasis, how: dict[str, Any]) -> Fitted:
         learned = learn(
@@ -189,22 +179,13 @@ class Job:
             steps=self.options.learn,
             **how,
         )
-        model, history = learned.model, learned.history
-        say(f"Learning was best on held-out samples at step {history.best_step}.")
-        names = ("steps", "training", "held_out", "best_step")
-        curves = {"learning": {name: getattr(history, name) for name in names}}
-        return Fitted(model, self._chosen(model) | curves, history=history)
+        say(f"The basis of step {learned.history.best_step} scored best on held-out samples.")
+        return self._fitted(learned.model, learned.history)
 
-    def _chosen(self, model: Model) -> dict[str, Any]:
-        modes = zip(model.basis.modes, model.train.shape, strict=True)
-        counts = collections.Counter(f"{type(mode).__name__}({size})" for mode, size in modes)
+    def _fitted(self, model: Model, history: Any) -> Fitted:
         solver = describe(self.solver)
         if isinstance(self.solver, Automatic):
             solver = "Sweeps" if model.report else "GlobalSVD"
             solver += ", with ranks chosen on held-out samples"
-        return {
-            "basis": ", ".join(f"{count} x {name}" for name, count in counts.items()),
-            "basis_size": None if self.options.basis else max(model.train.shape),
-            "solver": solver,
-            "tried": [],
-        }
+        chosen = chosen_by_hand(model, solver, bool(self.options.basis), history)
+        return Fitted(model, chosen, history=history)

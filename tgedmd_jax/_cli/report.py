@@ -1,4 +1,4 @@
-"""The findings of a run as tables. What is not resolved shows only its bound."""
+"""The printed tables of a run. An unresolved timescale is shown only by its lower bound."""
 
 import textwrap
 from typing import Any
@@ -12,21 +12,15 @@ from .._util.units import in_unit, time_text
 from ..analysis import States
 from ..analysis._findings import Findings
 from ..analysis._resolution import unless_open
+from ..io._run.summary import state_results
 
 _MOST_WITH_RATES = 8
 
 
 def report(found: Findings) -> str:
-    parts = [_timescales(found)]
-    if found.calibration is not None:
-        parts.append(str(found.calibration))
-    if found.implied is not None:
-        parts.append(str(found.implied))
-    if found.states is not None:
-        parts.append(_states(found, found.states))
-    if found.test is not None:
-        parts.append(str(found.test))
-    return "\n\n".join(parts)
+    states = found.states and _states(found, found.states)
+    parts = [_timescales(found), found.calibration, found.implied, states, found.test]
+    return "\n\n".join(str(part) for part in parts if part is not None)
 
 
 def _timescales(found: Findings) -> str:
@@ -62,14 +56,11 @@ def _timescales(found: Findings) -> str:
 
 
 def _states(found: Findings, states: States) -> str:
-    n, factor = states.n_states, found.calibration.factor if found.calibration else 1.0
-    rates = np.asarray(states.rates) / factor
-    resolved, shortest = np.ones((n, n), bool), np.zeros(n)
-    if states.resolved is not None:
-        resolved, shortest = np.asarray(states.resolved), np.asarray(states.shortest_lifetimes)
-    lifetimes = unless_open(
-        -1 / rates.diagonal(), resolved.diagonal(), factor * shortest, found.model.unit
-    )
+    n, results = states.n_states, state_results(found) or {}
+    times = results["calibrated"] or results
+    resolved = np.ones((n, n), bool) if states.resolved is None else results["resolved"]
+    rates, shortest = times["rates"], times["shortest_lifetimes"]
+    lifetimes = unless_open(times["lifetimes"], resolved.diagonal(), shortest, found.model.unit)
     unit = f" ({found.time_unit})" if found.calibration else in_unit(found.model.unit)
     columns = {"population": np.asarray(states.populations), f"lifetime{unit}": lifetimes}
     for j in range(n if n <= _MOST_WITH_RATES else 0):
@@ -86,7 +77,7 @@ def _states(found: Findings, states: States) -> str:
         notes.append(
             f"Rates are in 1/{found.time_unit}."
             if " " not in found.time_unit
-            else "Rates are per that unit."
+            else "Rates are in the inverse of the lifetimes' unit."
         )
     elif found.features is not None:
         notes.append(

@@ -1,1 +1,1 @@
-"""Where the functions are evaluated, and the SDE there."""
+"""The sampled states, with their weights, their times, and the noise and drift of the SDE."""

@@ -41,7 +41,7 @@ def default_batch_size(width: int, m: int = 0) -> int:
 
 
 def fitted_batch_size(size: int, m: int) -> int:
-    """No larger than a short data set needs, in few enough sizes that lengths share them."""
+    """A batch size no larger than m samples need, rounded so that similar m share one size."""
     return min(size, max(256, 1 << (m - 1).bit_length()))
 
 

@@ -1,5 +1,6 @@
-"""Pairing the rows of trajectories by their real times, for every lag and increment."""
+"""The times of the frames, and the pairs of frames that are one lag time apart."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Clock(NamedTuple):
 
     @property
     def duration(self) -> float:
-        """The time that all runs last together."""
+        """The total length of all runs, in time."""
         return float(np.diff(self.times).clip(0).sum())
 
     def pairs(self, interval: float) -> Pairs:
@@ -55,16 +56,21 @@ class Clock(NamedTuple):
         return Pairs(self.rows[paired], self.rows[found[paired]])
 
     def unit(self, dt: Any) -> float:
-        """What turns this clock's times into the unit in which a frame lasts `dt`."""
+        """The factor that converts these times to the unit in which the time step is `dt`."""
         if dt is None:
             return 1.0
         dt = number_between("dt", dt, 0)
-        if len(self.spacings) > 1:
-            raise ValueError(
-                f"`dt` is one spacing, but the frames are {_listed(self.spacings)} apart. Leave it "
-                "out, to use their own times."
-            )
+        require_one_spacing(self.spacings, 0)
         return dt / max(self.spacings)
+
+
+def require_one_spacing(spacings: Sequence[float], slack: float = _SAME) -> None:
+    """Refuse `dt` if the spacings of the rows differ by more than the share `slack`."""
+    if spacings and max(spacings) > (1 + slack) * min(spacings):
+        raise ValueError(
+            f"`dt` sets one time step, but the rows are {_listed(spacings)} apart. Leave it out, "
+            "to use their own times."
+        )
 
 
 def read_clock(x: Column, times: Column | None) -> Clock:
@@ -103,9 +109,10 @@ def _repeated_rows(x: Column, stamps: np.ndarray, trajectory: np.ndarray) -> Int
 def _spacings(
     steps: Float[np.ndarray, "k"], doubts: Float[np.ndarray, "k"], inside: Bool[np.ndarray, "k"]
 ) -> tuple[Float[np.ndarray, "n"], tuple[float, ...], tuple[float, ...]]:
-    """The steps inside runs with like ones made equal; the spacings among them; and their shares.
+    """The steps within runs, the distinct regular spacings, and each spacing's share of the steps.
 
-    The commonest step is a spacing, and so is one that mostly follows itself. The rest are gaps.
+    Steps that are nearly equal are made equal. The commonest step is a regular spacing, and so is
+    any step that is mostly repeated in a row. The other steps are gaps.
     """
     steps, left, found = steps.copy(), inside.copy(), []
     while left.any() and len(found) < _MOST_STEP_SIZES:
@@ -164,5 +171,5 @@ def _fits_all(clock: Clock, lag: int) -> bool:
     return bool((np.abs(counts - counts.round()) <= np.minimum(_SAME * counts, 0.25)).all())
 
 
-def _listed(spacings: tuple[float, ...]) -> str:
-    return " and ".join(f"{spacing:.4g}" for spacing in spacings)
+def _listed(spacings: Sequence[float]) -> str:
+    return " and ".join(dict.fromkeys(f"{spacing:.4g}" for spacing in sorted(spacings)))

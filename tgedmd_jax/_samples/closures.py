@@ -63,7 +63,7 @@ def _explain_errors(name: str, shape: tuple[int, ...], mend: str) -> Iterator[No
 
 @contextlib.contextmanager
 def _check_indices() -> Iterator[None]:
-    """JAX clamps `x[7]` on a shorter vector without a word, unless this is set."""
+    """Make JAX raise an error for `x[7]` on a shorter vector, where it would clamp the index."""
     before = jax.config.values["jax_check_static_indices"]
     jax.config.update("jax_check_static_indices", True)
     try:

@@ -65,7 +65,7 @@ def require_finite(name: str, column: Column) -> None:
             where = sample_name(start + row, [len(piece) for piece in column])
             raise ValueError(
                 f"`{name}` has a NaN or an infinite value at {where}. Remove that sample, or "
-                "mend what produced it."
+                "fix what produced it."
             )
 
 

@@ -18,9 +18,10 @@ class Crossings(NamedTuple):
 
 
 def count_crossings(values: Float[np.ndarray, "m"], clock: Clock) -> Crossings:
-    """Within the runs. A passage that turns back is not counted.
+    """Count the transitions between the low and the high values of a function within the runs.
 
-    The two sides are the split of the values that explains most of their variance (Otsu's).
+    A transition that turns back before it reaches the other core is not counted. The two sides are
+    the split of the values that explains most of their variance (Otsu's method).
     """
     values, runs = values[clock.rows], clock.runs
     levels = np.sort(values)

@@ -1,4 +1,4 @@
-"""Itô's formula at one state: how noise and drift look through a smooth map."""
+"""Itô's formula at one state: how a smooth map transforms the noise and the drift."""
 
 import dataclasses
 import math
@@ -38,7 +38,7 @@ class Noise(NamedTuple):
         return Noise("sparse", rows, Pattern(self.pattern.atoms[np.asarray(index)]))
 
     def through(self, jacobian: Float[jax.Array, "D d"]) -> "Noise":
-        """J a Jᵀ."""
+        """The noise J a Jᵀ after a map with the Jacobian J."""
         if self.pattern is not None:
             pulled = self.pattern.pull(self.array, jacobian.T)
             return Noise("sigma", pulled.reshape(math.prod(pulled.shape[:-1]), len(jacobian)).T)
@@ -48,7 +48,7 @@ class Noise(NamedTuple):
         return Noise("covariance", flux @ jacobian.T)
 
     def flux(self, vectors: Float[jax.Array, "d n"]) -> Float[jax.Array, "d n"]:
-        """a·vectors."""
+        """The product of the covariance a with these vectors."""
         if self.pattern is not None:
             return self.pattern.push(self.array, self.pattern.pull(self.array, vectors))
         if self.form == "sigma":
@@ -56,7 +56,7 @@ class Noise(NamedTuple):
         return self.array[:, None] * vectors if self.form == "diagonal" else self.array @ vectors
 
     def covariance(self) -> Float[jax.Array, "d *d"]:
-        """a, or its diagonal if that is all of it."""
+        """The covariance a, or only its diagonal if the rest is zero."""
         if self.pattern is not None:
             return self.pattern.covariance(self.array)
         if self.form == "sigma":
@@ -84,7 +84,7 @@ class Noise(NamedTuple):
 def value_and_jacobian(
     function: Callable[[jax.Array], jax.Array], x: Float[jax.Array, "d"]
 ) -> tuple[Float[jax.Array, "n"], Float[jax.Array, "n d"]]:
-    """From one evaluation, by the mode of autodiff that needs fewer passes."""
+    """A function's value and Jacobian, by the cheaper of forward and reverse differentiation."""
     n = len(jax.eval_shape(function, x))
     if len(x) <= n:
         push = jax.vmap(lambda unit: jax.jvp(function, (x,), (unit,)), out_axes=(None, 1))

@@ -16,7 +16,11 @@ def coordinate_names(names: Any, dim: int) -> tuple[str, ...]:
 
 
 def coordinate_periods(periodic: Any, dim: int) -> tuple[float | None, ...]:
-    """From True for 2π, a period, False or None; or from a list with one of those for each."""
+    """The period of each coordinate, or None where it has none.
+
+    `periodic` is True for 2π, a period, False or None, or a list with one of those for each
+    coordinate.
+    """
     flags = [periodic] * dim if np.ndim(periodic) == 0 else list(periodic)
     # An integer is refused, since `[0, 1]` may mean the first two coordinates.
     if len(flags) != dim or not all(

@@ -9,6 +9,7 @@ from .._tensor.arrays import Array, working_dtype
 from .._util.checks import CHUNK_ENTRIES, first_non_finite, real_array
 from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, offsets, require_finite, sample_name
+from .descriptors import USE_JAX
 
 _MEND = "Pass a = σσᵀ, or pass σ itself as `sigma`."
 
@@ -27,7 +28,7 @@ def _require_shape(name: str, shape: tuple[int, ...], dim: int, verb: str) -> No
 
 
 def _first_indefinite(stack: np.ndarray) -> int | None:
-    """The first of these scalars, diagonals or matrices that is no covariance, rounding aside."""
+    """The index of the first entry that is not positive semi-definite to rounding, or None."""
     if stack.ndim < 3:
         bad = (stack < 0).reshape(len(stack), -1).any(axis=1)
         return int(np.argmax(bad)) if bad.any() else None
@@ -71,9 +72,7 @@ def _constant(name: str, array: Array, dim: int) -> Array:
             raise ValueError(f"`{name}` has a NaN or an infinite value. Pass finite numbers.")
         if name == "covariance" and _first_indefinite(array[None]) is not None:
             raise ValueError(f"`covariance` is not symmetric positive semi-definite. {_MEND}")
-        if array.shape == (dim, dim) and np.count_nonzero(array) == np.count_nonzero(
-            array.diagonal()
-        ):
+        if array.shape == (dim, dim) and np.array_equal(array, np.diag(array.diagonal())):
             array = array.diagonal()  # A diagonal costs far less.
     return array.astype(working_dtype())
 
@@ -81,10 +80,10 @@ def _constant(name: str, array: Array, dim: int) -> Array:
 def read_noise(
     name: str, value: Any, x: Column
 ) -> tuple[Array | ConvertedFunction | None, Column | None]:
-    """What is the same for all samples, or else the value at each."""
+    """The noise as a pair: a constant or function if there is one, else a value for each sample."""
     dim = x[0].shape[1]
     if callable(value):
-        function = closure_convert(value, (dim,), name, "Write it with `jax.numpy`, for one state.")
+        function = closure_convert(value, (dim,), name, f"{USE_JAX}.")
         _require_shape(name, function.shape, dim, "returns")
         return function, None
     first = value[:1] if isinstance(value, list | tuple) else ()

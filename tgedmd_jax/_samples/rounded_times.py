@@ -1,8 +1,15 @@
-"""Telling times that were rounded, to float32 or to a few decimals, from real gaps."""
+"""Recovering the even times that a file has rounded, without closing its real gaps.
+
+`true_times` is for molecular trajectories, whose precision is known to be that of float32.
+`unrounded_steps` is for any other times, and infers the precision from the steps.
+"""
+
+import math
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+_LAST_DIGIT = 1e-5  # Of the times that GROMACS prints, in ps.
 _SPLITS = 4  # A stretch that is uneven is cut at its sharpest bend, this many times over.
 _FEWEST_ODD_STEPS = 12  # So many missing rows are seldom spread as evenly as rounding errors.
 
@@ -70,3 +77,59 @@ def _is_rounding(
     decimal = (np.abs(digits - digits.round()) < 1e-3) & (n_odd >= _FEWEST_ODD_STEPS)
     single = quantum <= 1.01 * np.spacing(latest.astype(np.float32))
     return (quantum <= 0.6 * step) | decimal | single
+
+
+def true_times(stored: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"] | None:
+    """The times before they were rounded to float32, or None if they never advance.
+
+    At 1 µs, float32 resolves only 0.0625 ps, so steps of 0.1 ps are stored as 0.0625 or 0.125.
+    """
+    times = np.array(stored, float)
+    if not np.isfinite(times).all() or (len(times) > 1 and np.ptp(times) == 0):
+        return None
+    stored = times.copy()
+    errors = np.spacing(np.abs(times).astype(np.float32)) + _LAST_DIGIT
+    # Where the step changes by more than rounding explains, one stretch ends and another begins.
+    bends = 1 + np.flatnonzero(np.abs(np.diff(stored, 2)) > 2 * np.maximum(errors[:-2], errors[2:]))
+    knots = np.r_[0, bends, len(times) - 1]
+    long = np.diff(knots) > 1
+    stretches = list(zip(knots[:-1][long], knots[1:][long], strict=True))[::-1]
+    grid = None  # The last time of the stretch before, and its step.
+    while stretches:
+        first, last = stretches.pop()
+        part, count = stored[first : last + 1], np.arange(last + 1 - first)
+        error, step = float(errors[[first, last]].max()), (part[-1] - part[0]) / count[-1]
+        deviation = np.abs(part - part[0] - step * count)
+        if deviation.max() > 1.25 * error:
+            knot = first + int(deviation.argmax())
+            stretches += [(a, b) for a, b in ((knot, last), (first, knot)) if b - a > 1]
+            continue
+        step = _roundest(step, error / count[-1])
+        start = float(np.mean(part - step * count))
+        on_grid = math.inf if grid is None else start - math.remainder(start - grid[0], grid[1])
+        start = on_grid if abs(on_grid - start) <= error / 2 else _roundest(start, error / 2)
+        times[first : last + 1] = start + step * count
+        grid = (times[last], step) if step else grid
+    return times
+
+
+def usual_spacing(times: Float[np.ndarray, " m"]) -> float | None:
+    """The median of the steps forward, or None if there are none."""
+    steps = np.diff(times)
+    if not (steps > 0).any():
+        return None
+    median = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    return _roundest(median, 4 * float(np.spacing(np.abs(times).max())))
+
+
+def uneven_steps(times: Float[np.ndarray, " m"], spacing: float) -> str | None:
+    """The range of the steps, for a message, or None if all steps equal `spacing`."""
+    steps = np.diff(times)
+    is_even = np.allclose(steps, spacing, rtol=1e-3, atol=0)
+    return None if is_even else f"from {steps.min():g} to {steps.max():g} ps"
+
+
+def _roundest(value: float, error: float) -> float:
+    """The number with the fewest decimals that lies within `error` of `value`."""
+    candidates = (round(float(value), decimals) for decimals in range(16))
+    return next((number for number in candidates if abs(number - value) <= error), float(value))

@@ -1,4 +1,4 @@
-"""Where the basis is evaluated, and the SDE there."""
+"""`Samples`, and the functions through which other modules read and change its fields."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
@@ -14,7 +14,7 @@ from .._tensor.compilation import compiled
 from .batches import Columns, map_rows
 from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, concatenate, cut, offsets, require_finite, state_column
-from .descriptors import descriptor_width, trace_descriptor
+from .descriptors import USE_JAX, descriptor_width, trace_descriptor
 from .ito import Batch, Dynamics, Lag
 from .labels import coordinate_names, coordinate_periods
 from .noise import read_noise, require_covariance
@@ -52,7 +52,7 @@ class Samples(eqx.Module):
         names: a string for each coordinate, used in tables and figures.
         periodic: True for the period 2π, a period, or a list with one such entry or False for
             each coordinate.
-        times: the time of each sample (m,), by which lags and increments pair the rows.
+        times: the time of each sample (m,). Frames are paired at a lag by these times.
 
     Attributes:
         names: the name of each coordinate; by default `x[0]`, `x[1]` and so on.
@@ -105,14 +105,12 @@ class Samples(eqx.Module):
         name, given = ("sigma", sigma) if is_sigma else ("covariance", covariance)
         noise, noise_rows = read_noise(name, given, states) if n_given else (None, None)
         if isinstance(noise, ConvertedFunction) and not is_sigma and not is_traced(noise, states):
-            entries = max(dim, int(np.prod(noise.shape)))
-            require_covariance(states, entries, lambda x: _evaluated(noise, x, entries))
+            width = max(dim, int(np.prod(noise.shape)))
+            require_covariance(states, width, lambda x: _values(noise, (x,), width))
 
         drift_function, drift_rows = None, None
         if callable(drift):
-            drift_function = closure_convert(
-                drift, (dim,), "drift", "Write it with `jax.numpy`, for one state."
-            )
+            drift_function = closure_convert(drift, (dim,), "drift", f"{USE_JAX}.")
             if drift_function.shape != (dim,) and not (dim == 1 and drift_function.shape == ()):
                 raise ValueError(
                     f"`drift` returns shape {drift_function.shape} for a state of shape ({dim},). "
@@ -137,9 +135,8 @@ class Samples(eqx.Module):
     def __repr__(self) -> str:
         notes = [f"{len(self):,} samples in {self.dim} dimensions"]
         notes += [f"{len(self.lengths)} trajectories"] * (len(self.lengths) > 1)
-        notes += ["with drift"] * self.has_drift + ["weighted"] * (
-            self._columns.weights is not None
-        )
+        notes += ["with drift"] * self.has_drift
+        notes += ["weighted"] * (self._columns.weights is not None)
         return f"Samples({', '.join(notes)})"
 
     @property
@@ -207,7 +204,14 @@ class Samples(eqx.Module):
             >>> tg.Samples(np.array([0.0, 1.0]), sigma=1).with_weights(np.array([1, 3])).weights
             array([0.5, 1.5])
         """
-        return _reweighted(self, *scaled_weights(weights, log_weights, self.trajectories))
+        weights, log_scale = scaled_weights(weights, log_weights, self.trajectories)
+        return _replace(
+            self,
+            _columns=self._columns._replace(weights=weights),
+            _records=self._records._replace(weight_errors=None),
+            _log_scale=np.array(log_scale),
+            _unbiased=False,
+        )
 
     def project(self, xi: Callable[..., Any]) -> "Samples":
         """The samples of ξ(X), by Itô's formula: σ → ∇ξ σ and b → Lξ.
@@ -231,8 +235,9 @@ class Samples(eqx.Module):
             shared = (descriptor, self._dynamics)
             y, covariance, drift = map_rows(_projected, shared, self._columns, width)
         else:
-            y = _reduced(descriptor, x)
-            later = later and (_reduced(descriptor, later),)
+            width, size = self.dim + descriptor.width, int(np.prod(descriptor.shape))
+            y = _values(descriptor, x, width).reshape(-1, size)
+            later = later and (_values(descriptor, later, width).reshape(-1, size),)
         columns = Columns(
             column_like("xi", y, x, y.shape[1:]),
             self._columns.weights,
@@ -267,21 +272,17 @@ def _apply(function: ConvertedFunction, batch: Batch) -> jax.Array:
     return jax.vmap(function)(batch.x)
 
 
-def _reduced(descriptor: ConvertedFunction, x: Column) -> Float[Array, "m D"]:
-    y = map_rows(_apply, descriptor, Columns(x), x[0].shape[1] + descriptor.width)
-    return y.reshape(len(y), -1)
-
-
-def _evaluated(function: ConvertedFunction, x: np.ndarray, width: int) -> np.ndarray:
-    return np.asarray(map_rows(_apply, function, Columns((x,)), width))
+def _values(function: ConvertedFunction, x: Column, width: int) -> Any:
+    """The function at each state, for work that holds `width` numbers a row."""
+    return map_rows(_apply, function, Columns(x), width)
 
 
 def _replace(samples: Samples, **fields: Any) -> Samples:
-    """Skip the checks: the parts have passed them."""
+    """A copy with other fields. They have been checked already, so `__init__` is not run."""
     # `copy.copy` would call Equinox's `__new__`, which holds on to every module until its
     # `__init__` has run. That never happens to a copy.
     new = object.__new__(type(samples))
-    new.__dict__.update(samples.__dict__)
+    vars(new).update(vars(samples))
     for name, value in fields.items():
         object.__setattr__(new, name, value)
     return new
@@ -298,7 +299,7 @@ def shared_dynamics(samples: Samples) -> Dynamics:
 
 
 def weight_column(samples: Samples) -> Column | None:
-    """The weights over the largest that was given, or None if there are none."""
+    """The weights divided by the largest that was given, or None if there are none."""
     return samples._columns.weights
 
 
@@ -324,22 +325,11 @@ def with_weights(
     samples: Samples, log_weights: Any, errors: Any = None, *, unbiased: bool = False
 ) -> Samples:
     """The same samples with other weights, and with `errors` as `weight_errors` gives them."""
-    weights, log_scale = scaled_weights(None, log_weights, samples.trajectories)
+    samples = samples.with_weights(log_weights=log_weights)
     if errors is not None:
         errors = column_like("errors", errors, samples.trajectories, (None,))
-    return _reweighted(samples, weights, log_scale, errors, unbiased)
-
-
-def _reweighted(
-    samples: Samples, weights: Any, log_scale: Any, errors: Any = None, unbiased: bool = False
-) -> Samples:
-    return _replace(
-        samples,
-        _columns=samples._columns._replace(weights=weights),
-        _records=samples._records._replace(weight_errors=errors),
-        _log_scale=np.array(log_scale),
-        _unbiased=unbiased,
-    )
+    records = samples._records._replace(weight_errors=errors)
+    return _replace(samples, _records=records, _unbiased=unbiased)
 
 
 def with_molecule(
@@ -447,7 +437,7 @@ def noise_shape(samples: Samples) -> tuple[int, ...]:
 
 
 def noise_width(samples: Samples) -> int:
-    """How many numbers a sample's own state and noise take."""
+    """How many numbers it takes to store the state and the noise of one sample."""
     if samples._columns.later is not None:
         return 2 * samples.dim
     constant = isinstance(samples._dynamics.noise, Array)

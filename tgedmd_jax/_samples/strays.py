@@ -1,4 +1,4 @@
-"""A few frames far from the rest, told from a heavy tail and from a rare state."""
+"""Finding outliers: a few frames far from the rest, which are no heavy tail or rare state."""
 
 from collections.abc import Iterator, Sequence
 
@@ -71,9 +71,10 @@ def _beyond_gap(
     behind: float,
     most: int,
 ) -> Int[np.ndarray, " n"]:
-    """The rows beyond the innermost gap that nothing but a fault explains.
+    """The rows beyond the innermost gap that neither a heavy tail nor a transition explains.
 
-    `distances` from the median descend, and the rest reaches `behind` it on the other side.
+    `distances` are those from the median, in descending order. `behind` is how far the samples
+    reach on the other side of the median.
     """
     gaps = distances[:-1] - distances[1:]
     wide = gaps > _GAP * (distances[1:] + behind)

@@ -1,7 +1,7 @@
-"""Values that no diffusion gives, and from which a fit would invent a process.
+"""Checks for values that no diffusion produces, and from which a fit would invent a process.
 
-The generator sees only gradients at the samples. A basis can go flat on each of a few values, or
-on a few far frames, and step in between at no cost.
+The generator is estimated from gradients at the samples only. So a function can be flat on each of
+a few values, or on a few outliers, and jump in between without raising its Dirichlet form.
 """
 
 import itertools
@@ -53,7 +53,11 @@ def check_values(samples: Samples, name_rows: RowNames | None = None) -> None:
 
 
 def _gaps(samples: Samples, name_rows: RowNames) -> list[str]:
-    """These mislead only the generator, since pairs of frames show how often a gap is crossed."""
+    """Warnings for discrete coordinates and outliers, which leave gaps between the samples.
+
+    Gaps mislead only the generator's estimators, since pairs of frames show how often a gap is
+    crossed.
+    """
     count = min(len(samples), max(_FEWEST_ROWS, _LOOKED_AT // samples.dim))
     rows = np.arange(count)
     if count < len(samples):  # Even steps could keep meeting the same one of several walkers.
@@ -125,7 +129,10 @@ def _describe_strays(
 
 
 def _interleaved_trajectories(samples: Samples, name_rows: RowNames) -> Iterator[str]:
-    """Where walkers or residues take turns, rows k apart are far more alike than any closer."""
+    """Warnings for files in which several walkers or residues take turns.
+
+    With k of them, rows that are k apart are far more alike than any closer rows.
+    """
     pieces = samples.trajectories
     for k in range(0, len(pieces), 1 + len(pieces) // _TURN_TRAJECTORIES):
         x = np.asarray(pieces[k][:_TURN_ROWS, :_TURN_COLUMNS], float)
@@ -143,6 +150,6 @@ def _interleaved_trajectories(samples: Samples, name_rows: RowNames) -> Iterator
             yield (
                 f"Rows that are {turn} apart, such as {name_rows(k, [0, turn])}, are far more "
                 f"alike than neighbours, as if {turn} walkers, chains or residues took turns. "
-                "Then a lag pairs the wrong rows, and residues become states. Give each walker a "
-                "file of its own, and each residue columns of its own."
+                "A lag then pairs the wrong rows, and residues look like states. Give each walker "
+                "a file of its own, and each residue columns of its own."
             )

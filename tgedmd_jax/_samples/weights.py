@@ -11,7 +11,7 @@ from .columns import Column, column_like, concatenate, first_where
 
 
 def scaled_weights(weights: Any, log_weights: Any, x: Column) -> tuple[Column | None, float]:
-    """The weights over the largest of them, and the logarithm of that one."""
+    """The weights divided by the largest one, and the logarithm of that largest weight."""
     if weights is not None and log_weights is not None:
         raise ValueError("Both `weights` and `log_weights` were given. Pass only one.")
     if weights is None and log_weights is None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..molecules._features import describe_atom
 from ..molecules._topology import as_topology, import_mdtraj
 
 Atoms = Mapping[int, Mapping[str, Any]]  # By index, as `describe_features` describes each.
@@ -27,21 +28,11 @@ def describe_atoms(topology: Any, indices: Sequence[int]) -> Atoms:
             f"The model reads atom {max(indices)}, but `topology` has {topology.n_atoms} atoms. "
             "Pass the one that it was fitted with."
         )
-    return {
-        atom.index: {
-            "chain": atom.residue.chain.index,
-            "chain_id": atom.residue.chain.chain_id,
-            "residue": atom.residue.name,
-            "residue_number": atom.residue.resSeq,
-            "residue_index": atom.residue.index,
-            "name": atom.name,
-        }
-        for atom in map(topology.atom, indices)
-    }
+    return {index: describe_atom(topology.atom(index))._asdict() for index in indices}
 
 
 def listed_atoms(atoms: Any, indices: Sequence[int]) -> dict[int, int]:
-    """From the user's list, whose entry i is where atom i went."""
+    """The new index of each fitted atom, from a list whose entry i is the new index of atom i."""
     listed = np.asarray(atoms)
     if listed.ndim != 1 or listed.dtype.kind not in "iu" or (listed < 0).any():
         raise ValueError(
@@ -57,7 +48,7 @@ def listed_atoms(atoms: Any, indices: Sequence[int]) -> dict[int, int]:
 
 
 def match_atoms(atoms: Atoms, target: Any) -> dict[int, int]:
-    """Each chain's atoms by their names, in a run of residues with the same names."""
+    """Find each chain's atoms in `target` by name, in a stretch of residues with the same names."""
     chains = collections.defaultdict(dict)
     for index, atom in atoms.items():
         chains[atom["chain"]][index] = atom

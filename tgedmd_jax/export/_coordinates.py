@@ -38,7 +38,7 @@ class Coordinate:
 
     @property
     def is_short(self) -> bool:
-        """Whether nearest images mend a split molecule and change nothing in a whole one."""
+        """Whether the atoms are so close that the minimum image is always the right one."""
         return self.kind != "distance" or self.high + (self.high - self.low) / 4 < _SHORT
 
 
@@ -54,7 +54,7 @@ def from_descriptor(descriptor: Distances | Angles | Dihedrals) -> list[Coordina
 
 
 def from_features(features: Sequence[dict[str, Any]]) -> list[Coordinate]:
-    """From the record of `describe_features`."""
+    """The coordinates that `describe_features` has recorded."""
     rows = [_atom_row("features", each["indices"]) for each in features]
     return [
         from_atoms(row, str(each["name"]), True if each["between_molecules"] else None)
@@ -63,7 +63,7 @@ def from_features(features: Sequence[dict[str, Any]]) -> list[Coordinate]:
 
 
 def from_torsion_names(names: Sequence[str], topology: Any) -> list[Coordinate]:
-    """A run without a record of its features names backbone torsions, or lists their atoms."""
+    """The torsions of a run that recorded only their names, such as `phi_ALA2` or `4-6-8-14`."""
     if all(re.fullmatch(r"\d+(-\d+){3}", name, re.ASCII) for name in names):
         return [from_atoms([int(atom) for atom in name.split("-")]) for name in names]
     if topology is None:
@@ -85,7 +85,7 @@ def from_torsion_names(names: Sequence[str], topology: Any) -> list[Coordinate]:
 
 
 def from_argument(coordinates: Any, names: Sequence[str]) -> list[Coordinate]:
-    """From the user's word on what the columns with these names are."""
+    """The coordinates as the user's argument `coordinates` describes the named columns."""
     if isinstance(coordinates, str) and coordinates == "positions":
         return [Coordinate("xyz"[k % 3], name, (k // 3,), False) for k, name in enumerate(names)]
     if isinstance(coordinates, Distances | Angles | Dihedrals):

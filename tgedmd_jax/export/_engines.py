@@ -1,4 +1,4 @@
-"""The public functions."""
+"""The public functions of `tg.export`."""
 
 import os
 from typing import Any
@@ -41,8 +41,9 @@ def openmm(
         imaginary: whether to take a complex eigenfunction's imaginary part, not its real part.
         states: the result of `pcca`, for `state`. A folder needs none.
         state: the state whose membership is the variable.
-        margin: the variable is the model's own until a coordinate leaves its sampled range by
-            this share of that range, or the value leaves its own by twice the share.
+        margin: how far the model is trusted beyond the samples. The variable levels off once a
+            coordinate leaves its sampled range by this fraction of that range, or once the
+            variable leaves its own sampled range by twice this fraction.
         coordinates: what the model's coordinates are, if the samples do not tell. A list with the
             two, three or four atoms of each distance, angle or torsion; or "positions", for x, y
             and z of particle 0, then of particle 1, and so on. Units are nm and radians.
@@ -50,8 +51,8 @@ def openmm(
         onto: the topology of the system to simulate, as a path or from OpenMM or MDTraj. The atoms
             are found in it by name. By default they keep their indices.
         atoms: in place of `onto`, the index in that system of each atom of the fitted topology.
-        periodic: whether all coordinates take nearest images in the box, or none. By default all
-            do but distances within a molecule that may exceed 1 nm.
+        periodic: whether all coordinates use the minimum image convention, or none. By default all
+            do, except distances within a molecule that may exceed 1 nm.
 
     Returns:
         The force. Its energy in kJ/mol is the variable, to 10⁻⁴.
@@ -68,9 +69,7 @@ def openmm(
         >>> bias.addCollectiveVariable("cv", force)
         0
     """
-    function = (eigenfunction, imaginary, states, state, margin)
-    request = Request(model, samples, *function, coordinates, topology, onto, atoms, periodic)
-    return openmm_force(request.variable())
+    return openmm_force(Request(**locals()).variable())
 
 
 def plumed(
@@ -110,7 +109,7 @@ def plumed(
         onto: the topology of the system to simulate, in which the atoms are found by name.
         atoms: in place of `onto`, the index in that system of each atom of the fitted topology.
             Like all indices that you pass, these count from 0. The text counts from 1.
-        periodic: whether all coordinates take nearest images in the box, or none. By default
+        periodic: whether all coordinates use the minimum image convention, or none. By default
             molecules are made whole for distances within them that may exceed 1 nm.
 
     Returns:
@@ -129,9 +128,8 @@ def plumed(
         cv_0: CUSTOM ARG=phi ...
         cv: CUSTOM ...
     """
-    function = (eigenfunction, imaginary, states, state, margin)
-    request = Request(model, samples, *function, coordinates, topology, onto, atoms, periodic)
-    return plumed_input(request.variable(), label).text
+    keywords = {name: value for name, value in locals().items() if name != "label"}
+    return plumed_input(Request(**keywords).variable(), label).text
 
 
 def bounds(
@@ -149,9 +147,7 @@ def bounds(
     Args:
         model: a `Model`, an `Estimate`, or the folder of a run of `tgedmd fit`.
         samples: those that `model` was fitted on. A folder needs none.
-        eigenfunction: as it is exported.
-        imaginary: as it is exported.
-        margin: as it is exported.
+        eigenfunction, imaginary, margin: the same values as in the call that exports it.
 
     Returns:
         The sampled range, widened at each end by 2·margin + 0.1 of itself.

@@ -60,7 +60,7 @@ def _monomials(mode: families.Monomials, t: Form, builder: Builder) -> Form:
 
 
 def _legendre(mode: families.Legendre, t: Form, builder: Builder) -> Form:
-    """Through Chebyshev's polynomials, which squares alone give, and which lose no digits."""
+    """Legendre polynomials from Chebyshev's, which need only squares and lose no digits."""
     low, high = mode.domain
     first = affine([2 / (high - low)], t, -(low + high) / (high - low))
     chebyshev = [_ONE, first]
@@ -107,7 +107,7 @@ _FAMILIES: dict[type, Callable[[Any, Form, Builder], Form]] = {
 
 
 def is_built_in(mode: Any) -> bool:
-    """A subclass is not: it may compute anything."""
+    """Whether a mode is of a built-in family. A subclass is not, since it may compute anything."""
     return type(mode) in _FAMILIES
 
 

@@ -34,7 +34,7 @@ class _Expression(NamedTuple):
 
 
 def native_force(openmm: Any, variable: Variable) -> Any:
-    """None if the variable is too large."""
+    """The variable as a force that runs no Python, or None if it is too large for that."""
     atoms = sorted({atom for each in variable.coordinates for atom in each.atoms})
     cost = len(atoms) * _train_tables(variable)
     ways = [_as_train, _as_one_table] if cost <= _CHEAP else [_as_one_table, _as_train]
@@ -87,7 +87,7 @@ def _as_one_table(variable: Variable) -> _Expression | None:
 
 
 def _train_tables(variable: Variable) -> float:
-    """Infinite unless each mode reads one coordinate, and OpenMM can write the train out."""
+    """The number of tables that the train needs, or infinity if OpenMM cannot express it."""
     copies = sum(itertools.accumulate(reversed(variable.ranks), operator.mul))
     dim = variable.circuit.dim
     if copies > _MOST_COPIES or any(m.inputs[1:] or m.inputs[0] > dim for m in variable.modes):

@@ -28,7 +28,7 @@ def openmm_force(variable: Variable) -> Any:
     openmm = import_openmm()
     if columns := [each.name for each in variable.coordinates if each.kind == "label"]:
         raise ValueError(
-            f"OpenMM knows atoms, and the model reads columns, such as {columns[0]!r:.100}. Say "
+            f"OpenMM needs atoms, but the model reads columns, such as {columns[0]!r:.100}. Say "
             "what they are with `coordinates`: the atoms of each, or 'positions'."
         )
     # OpenMM keeps molecules whole, so a long distance within one needs no image.

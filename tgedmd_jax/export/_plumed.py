@@ -56,12 +56,12 @@ def _coordinate(coordinate: Coordinate, actions: Actions) -> str:
 
 
 def _spans_molecule(coordinate: Coordinate) -> bool:
-    """Such a distance may exceed half the box, where the nearest image is another molecule's."""
+    """Whether this is a distance within a molecule that may exceed half the box."""
     return coordinate.kind == "distance" and coordinate.periodic is None and not coordinate.is_short
 
 
 def _whole_molecules(coordinates: Sequence[Coordinate]) -> list[str]:
-    """Many engines hand PLUMED molecules in pieces. Atoms that follow each other are close."""
+    """The WHOLEMOLECULES action that long distances need, since engines may split molecules."""
     runs: list[list[int]] = []
     for first, last in sorted(sorted(each.atoms) for each in filter(_spans_molecule, coordinates)):
         if runs and first <= runs[-1][1]:

@@ -56,7 +56,7 @@ class Request:
             raise TypeError(f"`periodic` is {self.periodic!r}. Pass True or False.")
 
     def variable(self) -> Variable:
-        """The function, of coordinates whose atoms are those of the system to be simulated."""
+        """The exported function, with the atom indices of the system to be simulated."""
         with self._precision():
             source = read_source(self.model, self.samples, self.states)
             topology = self.topology and read_topology("topology", self.topology)
@@ -79,7 +79,7 @@ class Request:
         return self._value_limits(values).bounds
 
     def _precision(self) -> contextlib.AbstractContextManager:
-        """A run's model may be float64 whatever the caller's own precision is."""
+        """Use float64 for a run folder, whose model may need it."""
         is_folder = isinstance(self.model, str | os.PathLike)
         return jax.enable_x64(True) if is_folder else contextlib.nullcontext()
 
@@ -100,7 +100,7 @@ class Request:
         return dataclasses.replace(variable, state=state)
 
     def _eigenfunction(self, source: Source) -> tuple[str, np.ndarray, np.ndarray | None]:
-        """Its title, its coefficients, and its sampled values in ascending order."""
+        """The chosen eigenfunction's title, coefficients, and sampled values in ascending order."""
         model, chosen = source.model, 1 if self.eigenfunction is None else self.eigenfunction
         k = whole_number("eigenfunction", chosen, 1, model.ranks[-1] - 1)
         part, title = np.imag if self.imaginary else np.real, f"eigenfunction {k}"
@@ -194,7 +194,7 @@ def _require_built_in(basis: TensorBasis) -> None:
 def _implied_by_modes(
     basis: TensorBasis, dim: int
 ) -> list[tuple[float | None, tuple[float, float]]]:
-    """Each coordinate's period and range, as far as all that read it agree."""
+    """Each coordinate's period and range, as far as the modes that read it agree on them."""
     if isinstance(network := basis.descriptor, Network):
         periods = dict(zip(network.columns, network.periods, strict=True))
         return [(periods.get(k) or None, (math.nan, math.nan)) for k in range(dim)]

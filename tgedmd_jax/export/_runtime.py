@@ -45,7 +45,7 @@ def _ramp(x: np.ndarray, low: np.ndarray, high: np.ndarray, exponent: np.ndarray
 
 
 def saturate(x: Any, low: Any, high: Any, width: Any) -> Pair:
-    """x from `low` to `high`. Beyond, it levels off within `width`, twice differentiably."""
+    """Return x between `low` and `high`, and level it off smoothly within `width` beyond them."""
     inside = np.minimum(np.maximum(x, low), high)
     excess = np.tanh((x - inside) / width)
     return inside + width * excess, 1 - excess * excess
@@ -212,13 +212,13 @@ class Computation:
 
 
 def _index(numbers: list[int]) -> Any:
-    """A slice is quicker than a selection."""
+    """These indices as a slice if possible, which is quicker than indexing with an array."""
     is_run = numbers and numbers[-1] - numbers[0] == len(numbers) - 1
     return slice(numbers[0], numbers[-1] + 1) if is_run else np.array(numbers, int)
 
 
 def _nearest_images(links: np.ndarray, box: Any) -> np.ndarray:
-    """As OpenMM takes them, in its box of lower triangular form."""
+    """The minimum images as OpenMM takes them, in its lower triangular box."""
     if np.abs(links).max() < box.diagonal().min() / 2:
         return links
     for axis in (2, 1, 0):

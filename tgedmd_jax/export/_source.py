@@ -11,14 +11,14 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Inexact
 
-from .._fit.model import Model, evaluate, slowest
+from .._fit.model import Model, evaluate, require_samples_of, slowest
 from .._samples.labels import coordinate_names
-from .._samples.samples import Samples, require_samples
+from .._samples.samples import Samples
 from .._tensor.arrays import is_traced
 from .._util.checks import CHUNK_ENTRIES
 from ..analysis import States
 from ..analysis._states.simplex import crispest_transform
-from ..io._run.read import Memberships, Run, read_run
+from ..io._run.read import Memberships, Run, count_states, lacks_atoms_of_torsions, read_run
 from ..molecules import describe_features
 from ._coordinates import DESCRIPTORS
 
@@ -54,20 +54,15 @@ def read_source(model: Any, samples: Samples | None, states: States | None) -> S
 
     def memberships() -> Memberships:
         if not isinstance(states, States):
-            raise TypeError("`state` needs `states`. Pass the result of `tg.pcca(model, samples)`.")
+            raise TypeError("`state` needs `states`. Pass the result of `tg.analysis.pcca`.")
         if not np.array_equal(states._model.matrix, model.matrix):
-            raise ValueError("`states` belong to another model. Pass `tg.pcca(model, samples)`.")
+            raise ValueError("`states` belong to another model. Pass the states of `model`.")
         return np.asarray(states._coefficients, float), np.asarray(states._offsets, float)
 
     if samples is None:
         names, periods = coordinate_names(None, model.dim), [None] * model.dim
         return Source(model, names, periods, None, False, None, lambda _: None, memberships)
-    require_samples(samples)
-    if samples.dim != model.dim:
-        raise ValueError(
-            f"`samples` has {samples.dim} coordinates, but the model was fitted on {model.dim}. "
-            "Pass the fitted samples."
-        )
+    require_samples_of(model, samples)
 
     def values(k: int) -> np.ndarray:
         return np.asarray(evaluate(model, samples, slowest(model, k + 1)[:, k:]))[:, 0]
@@ -114,14 +109,11 @@ def _from_folder(folder: Path) -> Source:
         return rows[:, k]
 
     def memberships() -> Memberships:
-        if not (states := run.summary["states"]):
+        if not (n_states := count_states(run)):
             raise ValueError(f"The run in {folder} found no states. Fit again with `n_states`.")
-        return run.memberships or _recover_memberships(run, int(states["n_states"]))
+        return run.memberships or _recover_memberships(run, n_states)
 
-    # Of the runs that record no features, only those of molecules were given no noise.
-    settings = run.summary.get("settings", {})
-    has_no_noise = all(settings.get(name, 0) is None for name in ("sigma", "covariance"))
-    named_torsions = "features" not in run.summary and has_no_noise
+    named_torsions = lacks_atoms_of_torsions(run)
     ranges = None if type(run.model.basis.descriptor) in DESCRIPTORS else run.ranges
     return Source(
         run.model, run.names, run.periods, run.features, named_torsions, ranges, values, memberships

@@ -42,9 +42,10 @@ def tabulate(
     domain: Float[np.ndarray, "d 2"],
     effect: Callable[[Points, Values], Float[np.ndarray, "m"]],
 ) -> Table | None:
-    """None if the table would be too large.
+    """Tabulate functions on a grid that is fine enough, or return None if it would be too large.
 
-    `effect` gives the variable from the functions' values, and the error is measured in that.
+    `effect` gives the variable from the functions' values, and the error is measured in that
+    variable.
     """
     if len(domain) not in _MOST_POINTS or np.isnan(domain).any():
         return None

@@ -79,11 +79,11 @@ class Variable:
 
     @functools.cached_property
     def domain(self) -> Float[np.ndarray, "d 2"]:
-        """All that the circuit can be given: one period, or the limits. NaN if there are none."""
+        """The range of each coordinate: one period, or its limits, or NaN if it has neither."""
         return np.array(list(map(_domain, self.coordinates, self.limits))).reshape(-1, 2)
 
     def outputs(self, x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, "m k"]:
-        """At coordinates that are within their limits already."""
+        """The outputs at coordinates that already lie within their limits."""
         cores = [mode.core for mode in self.modes]
         chunks = self.circuit.chunks(x, max(core[0].size for core in cores))
         return np.concatenate(
@@ -120,7 +120,7 @@ def build_variable(
     coordinates: Sequence[Coordinate],
     margin: float,
 ) -> Variable:
-    """The variable whose outputs are η·coefficients + offsets, with nothing that they can spare."""
+    """The variable with the outputs η·coefficients + offsets, with unused parts removed."""
     builder, modes, domains = Builder(len(coordinates)), [], {}
     inputs = list(range(1, 1 + len(coordinates)))
     if isinstance(model.basis.descriptor, Network):
@@ -210,6 +210,7 @@ def validate_variable(variable: Variable) -> None:
             if (jump := np.abs(high - low).max()) > _JUMP:
                 warnings.warn(
                     f"The variable jumps by up to {jump:.2g} where {coordinate.name!r} wraps "
-                    "around, since its mode is not periodic. Fit with `tg.Fourier` for it.",
+                    "around, since its basis functions are not periodic. Fit again with periodic "
+                    "ones, such as a Fourier basis.",
                     stacklevel=2,
                 )

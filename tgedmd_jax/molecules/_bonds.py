@@ -1,4 +1,4 @@
-"""Which atoms make one molecule, and putting it together where a periodic cell has split it."""
+"""Finding the atoms of each molecule, and making it whole where a periodic box has split it."""
 
 import itertools
 from typing import Any
@@ -68,7 +68,7 @@ def _are_joined(a: Any, b: Any) -> bool:
 def make_whole(
     positions: Float[np.ndarray, "atoms 3 m"], parent: Int[np.ndarray, " atoms"], cells: Cells
 ) -> Float[np.ndarray, "atoms 3 m"]:
-    """Each atom at its image nearest to its parent."""
+    """Move each atom to the periodic image that is nearest to its parent."""
     shifts = cells.shifts(positions - positions[parent]) if cells.usable.any() else None
     if shifts is None:
         return positions

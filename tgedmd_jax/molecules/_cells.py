@@ -1,4 +1,4 @@
-"""Periodic cells that change from frame to frame, and the nearest images in them."""
+"""Periodic boxes (unit cells) that change from frame to frame, and the minimum images in them."""
 
 import numpy as np
 from jaxtyping import Float
@@ -45,7 +45,7 @@ class Cells:
         self._safe = np.where(self.usable, heights / 2, np.inf)
 
     def shifts(self, links: Float[np.ndarray, "n 3 m"]) -> Float[np.ndarray, "n 3 m"] | None:
-        """The lattice vectors that take these to their nearest images, or None if all are zero."""
+        """The shifts that move `links` to their minimum images, or None if all are zero."""
         if not self.usable.any():
             return None
         link, frame = np.nonzero(lengths_of(links) > self._safe)

@@ -1,5 +1,7 @@
 """Descriptors: maps from the flat Cartesian state of a molecule to internal coordinates."""
 
+from typing import Any, ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,13 @@ class _AbstractDescriptor(eqx.Module):
     # Tuples, not arrays: they are part of the structure, and nothing that learning could change.
     indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     box: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
+    _n_atoms: ClassVar[int]  # In each row of `indices`.
+    _formula: ClassVar[Any]  # The value from the vectors between those atoms.
 
-    def _links(self, x: Float[ArrayLike, " d"]) -> Float[Array, "k links 3"]:
+    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
+        self.indices, self.box = _frozen(atom_indices("indices", indices, self._n_atoms)), _box(box)
+
+    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
         x = jnp.asarray(x)
         if x.ndim != 1 or x.size % 3:
             raise ValueError(
@@ -25,10 +32,9 @@ class _AbstractDescriptor(eqx.Module):
         indices = np.array(self.indices)
         check_range("indices", indices, x.size // 3)
         atoms = x.astype(jnp.result_type(x, float)).reshape(-1, 3)
-        if self.box is None:
-            return _geometry.links(atoms[indices], None)
-        box = jnp.asarray(_geometry.reduce_box(np.array(self.box)), dtype=atoms.dtype)
-        return _geometry.links(atoms[indices], box)
+        box = None if self.box is None else _geometry.reduce_box(np.array(self.box))
+        box = None if box is None else jnp.asarray(box, atoms.dtype)
+        return jax.vmap(self._formula)(_geometry.links(atoms[indices], box))
 
 
 class Distances(_AbstractDescriptor):
@@ -52,11 +58,7 @@ class Distances(_AbstractDescriptor):
         [0.5]
     """
 
-    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
-        self.indices, self.box = _frozen(atom_indices("indices", indices, 2)), _box(box)
-
-    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
-        return jax.vmap(_geometry.distance)(self._links(x))
+    _n_atoms, _formula = 2, staticmethod(_geometry.distance)
 
 
 class Angles(_AbstractDescriptor):
@@ -76,11 +78,7 @@ class Angles(_AbstractDescriptor):
         [90.]
     """
 
-    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
-        self.indices, self.box = _frozen(atom_indices("indices", indices, 3)), _box(box)
-
-    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
-        return jax.vmap(_geometry.angle)(self._links(x))
+    _n_atoms, _formula = 3, staticmethod(_geometry.angle)
 
 
 class Dihedrals(_AbstractDescriptor):
@@ -102,11 +100,7 @@ class Dihedrals(_AbstractDescriptor):
         [90.]
     """
 
-    def __init__(self, indices: npt.ArrayLike, box: npt.ArrayLike | None = None) -> None:
-        self.indices, self.box = _frozen(atom_indices("indices", indices, 4)), _box(box)
-
-    def __call__(self, x: Float[ArrayLike, " d"]) -> Float[Array, " k"]:
-        return jax.vmap(_geometry.dihedral)(self._links(x))
+    _n_atoms, _formula = 4, staticmethod(_geometry.dihedral)
 
 
 def atom_indices(name: str, value: npt.ArrayLike, width: int) -> Int[np.ndarray, "k width"]:

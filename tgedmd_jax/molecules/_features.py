@@ -4,7 +4,7 @@ import collections
 import itertools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
 from .._samples.samples import Samples, molecular_features, require_samples
@@ -42,8 +42,10 @@ def choose_features(
     rows, names = _torsions(topology, torsions)
     pairs = _pairs(topology, distances, n_frames if columns is None else 0)
     rows, names = rows + pairs, _distinct(names + _pair_names(topology, pairs))
-    chosen = range(len(rows)) if columns is None else _positions(columns, names)
-    atoms = {index: _atom(topology.atom(index)) for index in {i for k in chosen for i in rows[k]}}
+    chosen = range(len(rows)) if columns is None else find_features("columns", columns, names)
+    atoms = {
+        index: describe_atom(topology.atom(index)) for index in {i for k in chosen for i in rows[k]}
+    }
     label = molecules.label.tolist()
     return tuple(
         Feature(
@@ -109,7 +111,7 @@ def _pair_names(topology: Any, pairs: list[list[int]]) -> list[str]:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    """With `.2`, `.3` after names that come again, as those of residues with insertion codes do."""
+    """Append `.2`, `.3` and so on to repeated names, which residues with insertion codes have."""
     counts, distinct = collections.Counter(), []
     for name in names:
         counts[name] += 1
@@ -117,7 +119,8 @@ def _distinct(names: list[str]) -> list[str]:
     return distinct
 
 
-def _positions(columns: Any, names: list[str]) -> list[int]:
+def find_features(argument: str, columns: Any, names: Sequence[str]) -> list[int]:
+    """The indices of the features that `columns` gives by name or by index."""
     places, chosen = {name: k for k, name in enumerate(names)}, []
     for word in map(str, [columns] if isinstance(columns, str | numbers.Integral) else columns):
         if word in places:
@@ -129,16 +132,16 @@ def _positions(columns: Any, names: list[str]) -> list[int]:
         else:
             listed = " ".join(names[:60]) + (" …" if len(names) > 60 else "")
             raise ValueError(
-                f"`columns`: there is no torsion or distance {word!r}. Choose from {listed}."
+                f"`{argument}`: there is no torsion or distance {word!r}. Choose from {listed}."
             )
     if not chosen or len(set(chosen)) < len(chosen):
         raise ValueError(
-            "`columns` is empty, or names a torsion or distance twice. Name each once."
+            f"`{argument}` is empty, or names a torsion or distance twice. Name each once."
         )
     return chosen
 
 
-def _atom(atom: Any) -> Atom:
+def describe_atom(atom: Any) -> Atom:
     residue = atom.residue
     chain_id = str(residue.chain.chain_id or "").strip() or None
     return Atom(

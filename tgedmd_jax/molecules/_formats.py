@@ -62,7 +62,7 @@ def is_read_whole(path: str) -> bool:
 
 
 def least_frames(path: str, n_atoms: int) -> int:
-    """A quick count of the frames: exact where the format allows, and else on the low side."""
+    """A quick count of the frames, which is exact if the format allows and otherwise too low."""
     if (ending := _ending(path)) in _COUNTED:
         # Reading says what is wrong with a broken file.
         with contextlib.suppress(Exception), _open(path, ending, n_atoms) as file:
@@ -71,7 +71,7 @@ def least_frames(path: str, n_atoms: int) -> int:
 
 
 def trajectory_chunk(trajectory: Any) -> Chunk:
-    """An MDTraj trajectory. Its times are integers where it made them up."""
+    """The frames of an MDTraj trajectory. Integer times are made up by MDTraj, and are dropped."""
     cells = cell_vectors(trajectory.unitcell_lengths, trajectory.unitcell_angles)
     times = trajectory.time if trajectory.time.dtype.kind == "f" else None
     return Chunk(trajectory.xyz, cells, times)
@@ -126,14 +126,14 @@ def _read_fields(path: str, ending: str, n_atoms: int, size: int) -> Iterator[Ch
 
 
 def _with_positions(chunk: Chunk) -> Chunk:
-    """Without the frames of a TRR file that hold only velocities or forces."""
+    """Drop the frames of a TRR file that hold only velocities or forces."""
     positions, times = chunk.positions, np.asarray(chunk.times)
     is_new = (positions[1:] != positions[:-1]).any(axis=(1, 2)) | (times[1:] == times[:-1])
     return take_frames(chunk, np.r_[positions[0].any(), is_new])
 
 
 def _has_scaled_positions(path: str) -> bool:
-    """LAMMPS's `dump atom` writes fractions of the cell, which MDTraj would take for Å."""
+    """Whether a LAMMPS dump holds fractions of the box, which MDTraj would take for Å."""
     with open(path, "rb") as file:
         columns = b"".join(itertools.islice(file, 8, 9)).split()
     return b"x" not in columns and (
@@ -150,7 +150,7 @@ def _in_chunks(frames: Iterator[tuple[Any, Any, float | None]], size: int) -> It
 
 
 def _gro_frames(path: str) -> Iterator[tuple[np.ndarray, np.ndarray, float | None]]:
-    """MDTraj's reader holds the whole file, and takes the time 1.5e+06 for 1.5."""
+    """Read a .gro file. MDTraj would hold it all in memory, and read the time 1.5e+06 as 1.5."""
     with open(path, "rb") as file:
         for title in file:
             count = file.readline()
@@ -175,7 +175,7 @@ def _title_time(title: bytes) -> float | None:
 
 
 def _gsd_frames(path: str) -> Iterator[tuple[np.ndarray, np.ndarray, None]]:
-    """MDTraj's reader transposes a tilted cell, and takes steps for times."""
+    """Read a .gsd file. MDTraj would transpose a tilted box, and take steps for times."""
     import gsd.hoomd
 
     with gsd.hoomd.open(path, "r") as file:
@@ -186,7 +186,7 @@ def _gsd_frames(path: str) -> Iterator[tuple[np.ndarray, np.ndarray, None]]:
 
 
 def _read_models(path: str, ending: str, topology: Any) -> Chunk:
-    """A format that MDTraj reads only whole."""
+    """Read a file in a format that MDTraj can only load whole, such as PDB."""
     md = import_mdtraj()
     load: Callable[..., Any] = (
         md.formats.registry.FormatRegistry.loaders[ending] if ending else md.load
@@ -210,7 +210,7 @@ def _read_models(path: str, ending: str, topology: Any) -> Chunk:
 
 @contextlib.contextmanager
 def _stdout_silenced() -> Iterator[None]:
-    """MDTraj's DCD reader chatters on the standard output each time a file is opened."""
+    """Hide what MDTraj's DCD reader prints each time that it opens a file."""
     if os.name != "posix" or sys.stdout is None:
         yield
         return

@@ -35,7 +35,10 @@ def _nearest_lattice_point(
 
 
 def reduce_box(box: Float[np.ndarray, "3 3"]) -> Float[np.ndarray, "3 3"]:
-    """The same lattice on its shortest vectors (Minkowski's basis), so that next door is enough."""
+    """The shortest box vectors of the same lattice (Minkowski reduction).
+
+    With these, the minimum image always lies in a neighbouring box.
+    """
     while True:
         box = box[np.argsort(np.linalg.norm(box, axis=1), kind="stable")]
         before = np.sum(box**2)

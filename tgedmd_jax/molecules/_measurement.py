@@ -96,7 +96,7 @@ def _dot(a: Vectors, b: Vectors) -> Float[np.ndarray, "n 1 m"]:
 
 
 def _cross(a: Vectors, b: Vectors) -> Vectors:
-    """`np.cross` would put the components last in memory."""
+    """The cross product, with the frames kept last in memory, which `np.cross` would not do."""
     product = np.empty_like(a)
     for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
         np.subtract(a[:, j] * b[:, k], a[:, k] * b[:, j], out=product[:, i])

@@ -22,7 +22,7 @@ _FEWEST_FRAMES = 16  # In a block. NumPy's inner loops run over them.
 
 
 class Run(NamedTuple):
-    """`times` and `n_frames` are those of all frames, before `skip` and `stride`."""
+    """The features of one trajectory. `times` and `n_frames` are before `skip` and `stride`."""
 
     name: str
     x: Float[np.ndarray, "m k"]

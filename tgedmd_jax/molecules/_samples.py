@@ -1,7 +1,6 @@
 """`Samples` of torsions and distances, with the diffusion that the atoms' own induces on them."""
 
 import collections
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,9 +8,10 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from .._samples.rounded_times import uneven_steps, usual_spacing
 from .._samples.samples import Samples, with_molecule, with_times
+from .._util.checks import number_between, whole_number
 from ._bonds import Molecules
-from ._clocks import is_even, usual_spacing
 from ._features import choose_features
 from ._runs import Run, RunReader
 from ._topology import as_topology
@@ -34,7 +34,7 @@ def feature_samples(
 ) -> Samples:
     """Torsions and distances ξ of every frame, with the covariance ∇ξ a ∇ξᵀ (Itô's formula).
 
-    Files are read in chunks, and molecules are made whole in each frame's own cell. Time and memory
+    Files are read in chunks, and molecules are made whole in each frame's own box. Time and memory
     are linear in the number of features, which may be redundant. There is no drift, so `fit` uses
     the reversible estimator.
 
@@ -47,10 +47,10 @@ def feature_samples(
         columns: the features to keep, by name or by index. By default torsions come first.
         topology: a path or an MDTraj topology, for files that do not list their own atoms.
         temperature: in K. With `friction`, a = 2kT/(γm) for each atom, and timescales are in ps.
-            With neither, a = 1 nm² for each unit of time, and only their ratios have a meaning.
+            With neither, a = 1 nm² per unit of time, and only ratios of timescales have a meaning.
         friction: γ, in 1/ps.
         skip: the frames to drop at the start of each trajectory.
-        stride: keep every so many of the remaining frames.
+        stride: keep one in this many of the remaining frames.
         dt: the time in ps between frames, before `stride`. By default what the files record.
         lagged: leave out the noise, which saves time and memory. `autofit` then uses the
             time-lagged estimator.
@@ -76,7 +76,8 @@ def feature_samples(
         ('0-1-2-3', 'd_BUT1_C1_BUT1_C2')
     """
     sources = as_sources(trajectories)
-    _validate_rows(skip, stride, dt)
+    skip, stride = whole_number("skip", skip, 0), whole_number("stride", stride, 1)
+    dt = None if dt is None else number_between("dt", dt, 0)
     topology = as_topology(sources[0].content if topology is None else topology)
     if torsions is None and distances is None:
         torsions = "backbone"
@@ -133,7 +134,7 @@ def torsion_samples(
         temperature: in K. With `friction`, a = 2kT/(γm) for each atom; with neither, a = 1.
         friction: γ, in 1/ps.
         skip: the frames to drop at the start of each trajectory.
-        stride: keep every so many of the remaining frames.
+        stride: keep one in this many of the remaining frames.
 
     Returns:
         The torsions ξ of every frame in radians, with the covariance ∇ξ a ∇ξᵀ.
@@ -148,28 +149,11 @@ def torsion_samples(
         >>> np.degrees(samples.x).round()
         array([[90.]])
     """
-    return feature_samples(
-        trajectories,
-        torsions=torsions,
-        topology=topology,
-        temperature=temperature,
-        friction=friction,
-        skip=skip,
-        stride=stride,
-    )
-
-
-def _validate_rows(skip: int, stride: int, dt: float | None) -> None:
-    if not (isinstance(skip, int | np.integer) and isinstance(stride, int | np.integer)):
-        raise TypeError(f"`skip` and `stride` count frames: give integers, not {skip}, {stride}.")
-    if skip < 0 or stride < 1:
-        raise ValueError(f"`skip` must be at least 0 and `stride` at least 1: {skip}, {stride}.")
-    if dt is not None and not 0 < dt < math.inf:
-        raise ValueError(f"`dt` must be positive and finite, not {dt}.")
+    return feature_samples(**locals())
 
 
 def _clock_notes(runs: Sequence[Run], dt: float | None) -> Iterator[tuple[str, str]]:
-    """Warnings where frames are taken as evenly spaced, and some files' times may say otherwise."""
+    """Warnings for frames that are taken as evenly spaced although their files may disagree."""
     timed = [(run.name, run.times) for run in runs if run.times is not None]
     if dt is None and 0 < len(timed) < len(runs):
         name = next(run.name for run in runs if run.times is None)
@@ -180,11 +164,9 @@ def _clock_notes(runs: Sequence[Run], dt: float | None) -> Iterator[tuple[str, s
         yield "untimed", text
     if dt is not None and timed and (spacing := usual_spacing(timed[0][1])):
         for name, times in timed:
-            if not is_even(times, spacing):
-                steps = np.diff(times)
+            if steps := uneven_steps(times, spacing):
                 text = (
-                    f"`dt` spaces all frames evenly, but {name} has steps from {steps.min():g} to "
-                    f"{steps.max():g} ps, and {timed[0][0]} mostly of {spacing:g} ps. Drop `dt` to "
-                    "use the files' own times."
+                    f"`dt` spaces all frames evenly, but {name} has steps {steps}, while those of "
+                    f"{timed[0][0]} are mostly {spacing:g} ps. Drop `dt` to use the recorded times."
                 )
                 yield "uneven", text

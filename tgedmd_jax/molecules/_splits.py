@@ -34,7 +34,10 @@ def links_to_watch(
     features: Sequence[Feature],
     along_bonds: bool,
 ) -> Links:
-    """`along_bonds` says that the torsions are a peptide's own, and not rows of any four atoms."""
+    """The pairs of atoms whose distance would show a split molecule.
+
+    `along_bonds` says that the torsions are those of a peptide, whose atoms are bonded.
+    """
     found: dict[tuple[int, ...], tuple[bool, bool, str]] = {}
     atoms = [topology.atom(index) for index in measurement.atoms]
 
@@ -59,7 +62,7 @@ def links_to_watch(
 
 
 class SplitCheck:
-    """Watches the lengths of `links` through one source."""
+    """Checks the lengths of `links` in every frame of one trajectory."""
 
     def __init__(self, name: str, links: Links, may_refuse: bool) -> None:
         self._name, self._links, self._may_refuse = name, links, may_refuse

@@ -110,7 +110,7 @@ def _memberships(states: Any, samples: Samples) -> Float[np.ndarray, "m n"]:
 
 
 def _typical_rows(chi: Float[np.ndarray, "m n"], samples: Samples) -> dict[int, int]:
-    """For each state that has samples, the row in its core whose neighbours are nearest."""
+    """For each state that has samples, the row in its core where the samples lie densest."""
     weights, assigned, rows = np.asarray(samples.weights), chi.argmax(axis=1), {}
     scale = np.asarray(samples[:: -(-len(samples) // _CANDIDATES)].x).std(axis=0)
     for state in range(chi.shape[1]):
@@ -169,7 +169,10 @@ def _require_same_features(
 
 
 def _assemble(frame: Chunk, molecules: Molecules) -> Float[np.ndarray, "atoms 3"]:
-    """Whole molecules around the largest one, which is centred: a PDB's columns are narrow."""
+    """Make the molecules whole, and gather them around the largest one.
+
+    That one is centred at the origin, since a PDB file has few digits for a coordinate.
+    """
     cells, label = Cells(frame.cells, 1), molecules.label
     whole = make_whole(frame.positions[0, :, :, None].astype(float), molecules.parent, cells)
     sizes = np.bincount(label)

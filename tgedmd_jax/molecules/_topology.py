@@ -1,6 +1,5 @@
 """What a topology tells: the atoms of its torsions and distances, and how fast each diffuses."""
 
-import math
 import os
 import warnings
 from types import ModuleType
@@ -9,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
+
+from .._util.checks import number_between
 
 _BACKBONE, _SIDECHAIN = ("phi", "psi"), ("chi1", "chi2", "chi3", "chi4", "chi5")
 TORSIONS = {"backbone": _BACKBONE, "sidechain": _SIDECHAIN, "all": _BACKBONE + _SIDECHAIN}
@@ -128,9 +129,8 @@ def atom_covariances(
         return np.ones(len(atoms))
     if temperature is None or friction is None:
         raise ValueError("Give both `temperature` (in K) and `friction` (in 1/ps), or neither.")
-    for name, value in (("temperature", temperature), ("friction", friction)):
-        if not 0 < value < math.inf:
-            raise ValueError(f"`{name}` must be positive and finite, not {value}.")
+    temperature = number_between("temperature", temperature, 0)
+    friction = number_between("friction", friction, 0)
     masses = np.array([getattr(topology.atom(atom).element, "mass", 0.0) for atom in atoms])
     if not masses.all():
         raise ValueError(

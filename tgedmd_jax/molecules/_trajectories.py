@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._clocks import is_even, true_times, usual_spacing
+from .._samples.rounded_times import true_times, uneven_steps, usual_spacing
 from ._formats import (
     Chunk,
     is_read_whole,
@@ -27,7 +27,7 @@ _FEW_REPEATS = 0.01  # A share of the frames, as at the joins of a run's parts.
 
 
 class Source(NamedTuple):
-    """`content` is a path or an MDTraj trajectory."""
+    """A trajectory and its name in messages. `content` is a path or an MDTraj trajectory."""
 
     name: str
     content: Any
@@ -37,7 +37,7 @@ class Source(NamedTuple):
         return least_frames(self.content, n_atoms) if is_file else len(self.content)
 
     def require_match(self, topology: Any) -> None:
-        """Refuse another number of atoms at once, where the format lets one frame be read alone."""
+        """Refuse a file with the wrong number of atoms early, if one frame can be read alone."""
         if not (isinstance(self.content, str) and is_read_whole(self.content)):
             next(self.chunks(topology, 1), None)
 
@@ -216,11 +216,10 @@ def frame_spacing(path: str | os.PathLike[str], topology: Any = None) -> float |
         pass
     if (times := reader.times) is None or (spacing := usual_spacing(times)) is None:
         return None
-    if not is_even(times, spacing):
-        steps = np.diff(times)
+    if steps := uneven_steps(times, spacing):
         warnings.warn(
-            f"{source.name} is not evenly spaced: its steps run from {steps.min():g} to "
-            f"{steps.max():g} ps. Use the `times` of its samples, and not one spacing.",
+            f"{source.name} is not evenly spaced: its steps run {steps}. Use the `times` of its "
+            "samples instead of one spacing.",
             stacklevel=2,
         )
     return spacing

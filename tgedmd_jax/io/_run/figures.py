@@ -92,9 +92,10 @@ def _leading_pair(shares: Float[np.ndarray, "d"]) -> list[int]:
 
 
 def _shares(found: Findings, samples: Samples) -> Float[np.ndarray, "n-1 d"] | None:
-    """How much each coordinate carries of each process; None where a map has no choice of axes.
+    """Each coordinate's share in each process, or None if the axes need not be chosen.
 
-    Without an estimate, it is the share of the eigenfunction's variance that it explains alone.
+    Without an `Estimate`, the share is the part of the eigenfunction's variance that the coordinate
+    explains alone.
     """
     if found.estimate is not None:
         return np.asarray(found.estimate.importance)

@@ -25,14 +25,18 @@ _RESULTS = (
 
 
 def _results_in(folder: Path) -> list[str]:
-    """The names of those that are there, with the summary last."""
+    """The names of the result files in a folder, with the summary last."""
     names = (path.name for path in folder.glob("state-*.pdb"))
     structures = sorted(name for name in names if re.fullmatch(r"state-\d+\.pdb", name))
     return [name for name in (*_RESULTS, *structures, SUMMARY) if os.path.lexists(folder / name)]
 
 
 class RunFolder:
-    """Results wait beside the checkpoints until all are written, so an old run stays whole."""
+    """The output folder of a run.
+
+    New results are kept beside the checkpoints until all are written, so a job that is killed never
+    damages an earlier run.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.checkpoint = path, path / "checkpoint"
@@ -90,7 +94,10 @@ class RunFolder:
 
 @contextlib.contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The lock ends with the process, however that ends. Some file systems have none."""
+    """Keep other jobs out of the folder, if its file system has locks.
+
+    The lock is released when the process ends, even if it is killed.
+    """
     if os.name != "posix":
         yield
         return

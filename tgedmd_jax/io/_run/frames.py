@@ -20,7 +20,10 @@ def write_frames(
     samples: Samples,
     devices: Devices,
 ) -> None:
-    """`function`'s row for each path and sample, one trajectory after another as in the files."""
+    """Write one .npy file for each array that `function` returns, with a row for each sample.
+
+    The rows follow the order of the input files.
+    """
     counts = devices.gather(len(samples))
     starts, step = np.cumsum(counts) - counts, max(1, _ROWS // len(counts))
     first = function(samples[:step])
@@ -42,7 +45,7 @@ def write_frames(
 
 
 def _write_header(file: Any, rows: np.ndarray, count: int) -> int:
-    """For `count` such rows. Gives the place where they begin."""
+    """Write the header for `count` rows like these, and return the offset of the data."""
     header = np.lib.format.header_data_from_array_1_0(np.ascontiguousarray(rows))
     header["shape"] = (count, *rows.shape[1:])
     np.lib.format.write_array_header_1_0(file, header)

@@ -1,4 +1,4 @@
-"""`read_run`: the folder of this or any earlier release."""
+"""`read_run`, which opens a run folder that this or any earlier release wrote."""
 
 import dataclasses
 import json
@@ -25,11 +25,11 @@ class Run:
     """A finished run. `read_run` makes it.
 
     Attributes:
-        folder: where it is.
+        folder: the path of the run's folder.
         model: the fitted model.
         estimate: the model with its intervals, if `autofit` made it; else None.
         summary: the content of `summary.json`.
-        names, periods: of the coordinates.
+        names, periods: the name of each coordinate, and its period or None.
         features: for a molecule, the atoms of each coordinate; else None.
         ranges: the least and the greatest sampled value of each coordinate, if they are recorded.
         memberships: the states' coefficients in the features and their offsets, if they are
@@ -72,7 +72,7 @@ def read_run(folder: str | os.PathLike[str], basis: TensorBasis | None = None) -
     """Open what `tgedmd fit` or `write_run` wrote, in this or any earlier release.
 
     Args:
-        folder: that of a finished run.
+        folder: the folder of a finished run.
         basis: a template, as for `load`, if the basis has callables of your own.
 
     Returns:
@@ -98,6 +98,19 @@ def read_run(folder: str | os.PathLike[str], basis: TensorBasis | None = None) -
         raise ValueError(
             f"{path} is damaged, or does not belong to model.npz ({error!r}). Fit again."
         ) from None
+
+
+def lacks_atoms_of_torsions(run: Run) -> bool:
+    """Whether this is a molecule's run from a release that recorded only the torsions' names."""
+    # Of the runs that record no features, only those of molecules were given no noise.
+    settings = run.summary.get("settings", {})
+    has_no_noise = all(settings.get(name, 0) is None for name in ("sigma", "covariance"))
+    return "features" not in run.summary and has_no_noise
+
+
+def count_states(run: Run) -> int:
+    """The number of metastable states, or 0 if the run found none."""
+    return int(run.summary["states"]["n_states"]) if run.summary["states"] else 0
 
 
 def _run(folder: Path, summary: dict[str, Any], model: Model) -> Run:

@@ -1,5 +1,6 @@
 """The content of `summary.json`."""
 
+import collections
 import importlib.metadata
 import json
 import math
@@ -10,7 +11,8 @@ import jax
 import numpy as np
 
 from ..._execution.devices import Devices
-from ..._fit.model import estimator_name, implied_times
+from ..._fit.estimate import Estimate
+from ..._fit.model import Model, estimator_name, implied_times
 from ..._samples.samples import Samples
 from ..._tensor.arrays import working_dtype
 from ...analysis._findings import Findings
@@ -18,7 +20,14 @@ from ...analysis._findings import Findings
 _PACKAGES = ("tgedmd-jax", "jax", "jaxlib", "equinox", "numpy", "scipy")
 
 
-def results(found: Findings) -> dict[str, Any]:
+def content(
+    found: Findings, samples: Samples, devices: Devices, settings: dict[str, Any], **records: Any
+) -> dict[str, Any]:
+    """The whole summary. Every process must call this, since the ranges are of all samples."""
+    runs = [np.asarray(run) for run in samples.trajectories if len(run)]
+    own = np.array([end(axis=0) for run in runs for end in (run.min, run.max)], float)
+    ends = np.concatenate(devices.gather_rows(own))
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     model, estimate, n = found.model, found.estimate, found.n_eigen
     eigenvalues = np.asarray(model.eigenvalues)[:n]
     calibrated = "factor timescales lagged_timescales lag_time"
@@ -42,13 +51,52 @@ def results(found: Findings) -> dict[str, Any]:
         "ranks": model.ranks,
         "n_samples": model.n_samples,
         "reversible": model.reversible,
-        "states": _states(found),
+        "states": state_results(found),
         "calibration": _fields(found.calibration, calibrated, unit=found.time_unit),
         "sweeps": _fields(model.report, "converged sweeps training_timescales held_out_timescales"),
+        "coordinates": samples.names,
+        "periods": samples.periods,
+        "ranges": np.stack([ends.min(axis=0), ends.max(axis=0)], axis=1),
+        "features": found.features,
+        "settings": settings | {"precision": str(working_dtype())},
+        "devices": {
+            "kind": jax.devices()[0].device_kind,
+            "count": jax.device_count(),
+            "processes": jax.process_count(),
+        },
+        "versions": versions | {"python": platform.python_version()},
+    } | records
+
+
+def chosen_by_autofit(estimate: Estimate) -> dict[str, Any]:
+    """The entry `chosen`: the basis that `autofit` kept, and the candidates that it tried."""
+    model, tried = estimate.model, estimate.tried
+    kept = dict.fromkeys(each["candidate"] for each in tried if each["kept"])
+    # A candidate has no size or ranks, but programs that read the summary expect these keys.
+    blank = {"basis_size": None, "ranks": [], "held_out_gain": None}
+    return {
+        "basis": f"{model.ranks[-1] - 1} slow functions, from {'; '.join(kept)}",
+        "basis_size": max(model.train.shape),
+        "solver": "autofit, with the functions chosen on held-out samples",
+        "tried": [each | blank | {"timescales": each["held_out_timescales"]} for each in tried],
     }
 
 
-def _states(found: Findings) -> dict[str, Any] | None:
+def chosen_by_hand(model: Model, solver: str, is_own_basis: bool, history: Any) -> dict[str, Any]:
+    """The entry `chosen` for a basis that was given, with the learning curves if it was trained."""
+    modes = zip(model.basis.modes, model.train.shape, strict=True)
+    counts = collections.Counter(f"{type(mode).__name__}({size})" for mode, size in modes)
+    curves = _fields(history, "steps training held_out best_step")
+    return {
+        "basis": ", ".join(f"{count} x {name}" for name, count in counts.items()),
+        "basis_size": None if is_own_basis else max(model.train.shape),
+        "solver": solver,
+        "tried": [],
+    } | ({"learning": curves} if curves else {})
+
+
+def state_results(found: Findings) -> dict[str, Any] | None:
+    """The entry `states`, with NaN for each rate and lifetime that is not resolved."""
     if (states := found.states) is None:
         return None
     resolved, shortest = jax.device_get((states.resolved, states.shortest_lifetimes))
@@ -75,34 +123,8 @@ def _fields(result: Any, names: str, **more: Any) -> dict[str, Any] | None:
     return {name: getattr(result, name) for name in names.split()} | more
 
 
-def coordinates(found: Findings, samples: Samples, devices: Devices) -> dict[str, Any]:
-    """Every process must call this, since the ranges are of all samples."""
-    runs = [np.asarray(run) for run in samples.trajectories if len(run)]
-    own = np.array([end(axis=0) for run in runs for end in (run.min, run.max)], float)
-    ends = np.concatenate(devices.gather_rows(own))
-    return {
-        "coordinates": samples.names,
-        "periods": samples.periods,
-        "ranges": np.stack([ends.min(axis=0), ends.max(axis=0)], axis=1),
-        "features": found.features,
-    }
-
-
-def provenance(settings: dict[str, Any]) -> dict[str, Any]:
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
-    return {
-        "settings": settings | {"precision": str(working_dtype())},
-        "devices": {
-            "kind": jax.devices()[0].device_kind,
-            "count": jax.device_count(),
-            "processes": jax.process_count(),
-        },
-        "versions": versions | {"python": platform.python_version()},
-    }
-
-
 def strict_json(summary: dict[str, Any]) -> bytes:
-    """With null in place of NaN and infinity."""
+    """The summary as standard JSON, with null in place of NaN and infinity."""
     return json.dumps(_plain(summary), indent=2, allow_nan=False).encode()
 
 

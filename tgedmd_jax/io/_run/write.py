@@ -35,11 +35,11 @@ def write_run(
     """Find the metastable states, and write the folder that `tgedmd fit` would write.
 
     Args:
-        folder: it is made if need be. The summary is put in place last, so a run is whole or
-            absent.
-        result: from `autofit` or `fit`.
-        samples: those that were fitted.
-        n_states: as for `pcca`. By default the gap between the timescales decides.
+        folder: the folder to write, which is created if needed. `summary.json` is written last, so
+            a folder that has it holds a complete run.
+        result: the result of `autofit` or `fit`.
+        samples: the samples that were fitted.
+        n_states: the number of metastable states. By default the spectral gap decides.
         overwrite: whether to replace a run that is there.
 
     Returns:
@@ -69,13 +69,9 @@ def write_run(
             )
             write_arrays(run, found, samples, devices)
             write_figures(run.staging, found, samples, None)
-        content = {
-            **summary.results(found),
-            "warnings": [str(each.message) for each in caught],
-            "chosen": {"tried": estimate.tried if estimate else ()},
-            **summary.coordinates(found, samples, devices),
-            **summary.provenance({}),
-        }
+        texts = [str(each.message) for each in caught]
+        chosen = {"tried": estimate.tried if estimate else ()}
+        content = summary.content(found, samples, devices, {}, warnings=texts, chosen=chosen)
         names = finish(run, content)
     for each in caught:
         warnings.warn(each.message, stacklevel=2)
@@ -83,7 +79,7 @@ def write_run(
 
 
 def finish(folder: RunFolder, content: dict[str, Any]) -> list[str]:
-    """Write the summary, and move all results into the folder. Gives their names."""
+    """Write the summary, move all results into the folder, and return their names."""
     with atomic_write(folder.staging / SUMMARY) as file:
         file.write(summary.strict_json(content))
     return folder.publish()
@@ -102,7 +98,7 @@ def write_arrays(folder: RunFolder, found: Findings, samples: Samples, devices: 
         paths.append(folder.staging / "states.npy")
 
     def rows_of(piece: Samples) -> list[np.ndarray]:
-        """Both from one evaluation of the basis."""
+        """The eigenfunctions and the likeliest states, from one evaluation of the basis."""
         values = np.asarray(evaluate(model, piece, np.hstack(columns)))
         if states is None:
             return [values]

@@ -13,6 +13,7 @@ from typing import IO, Literal
 import numpy as np
 from jaxtyping import Real
 
+from ..._util.checks import host_memory
 from .._tables.encoding import open_binary
 
 # The most that deflate can shrink anything.
@@ -20,11 +21,6 @@ _MAX_COMPRESSION = 1032
 # Smaller files are read at once: a memory map takes longer, and keeps its file open.
 _MAPPED_BYTES = 2**20
 _SPARE_FILES = 64
-_HEADER_READERS = {
-    (1, 0): np.lib.format.read_array_header_1_0,
-    (2, 0): np.lib.format.read_array_header_2_0,
-    (3, 0): np.lib.format.read_array_header_2_0,
-}
 
 
 def read_array(path: str | os.PathLike[str]) -> Real[np.ndarray, "..."]:
@@ -96,7 +92,7 @@ def _read_member(path: Path, file: IO[bytes], key: str | None, size: int) -> np.
                 f"{name} needs {needed / 1e9:.3g} GB, more than this machine's memory. "
                 "Save it as .npy, which is memory-mapped."
             )
-            if needed > _physical_memory():
+            if needed > host_memory():
                 raise too_large
             member.seek(0)
             try:
@@ -107,12 +103,18 @@ def _read_member(path: Path, file: IO[bytes], key: str | None, size: int) -> np.
                 raise EOFError(error) from None
 
 
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape that a .npy file declares, whether its order is Fortran's, and its type."""
+    first, later = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
+    return {(1, 0): first, (2, 0): later, (3, 0): later}[np.lib.format.read_magic(file)](file)
+
+
 def _read_header(
     name: str, file: IO[bytes], size: int
 ) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:
     """An array's shape, order and type, if it has real numbers and `size` bytes hold them."""
     try:
-        shape, is_fortran, dtype = _HEADER_READERS[np.lib.format.read_magic(file)](file)
+        shape, is_fortran, dtype = npy_header(file)
     except (ValueError, KeyError, TypeError, SyntaxError, tokenize.TokenError):
         raise ValueError(
             f"{name} is not a NumPy array, or its header is damaged. Write it with numpy.save."
@@ -128,10 +130,3 @@ def _read_header(
             "or damaged. Copy or write it again."
         )
     return shape, "F" if is_fortran else "C", dtype
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return math.inf

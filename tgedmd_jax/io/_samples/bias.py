@@ -1,4 +1,4 @@
-"""Whether a bias potential is one that exp(bias/kT) undoes."""
+"""Checks that a bias potential is static, so that exp(bias/kT) is a valid weight."""
 
 import itertools
 import re
@@ -17,7 +17,7 @@ _DRIFT = 2.0  # In kT. The bias of OPES, which is a weight, may still creep by a
 
 
 def warn_of_unused_biases(source: Source, has_noise: bool) -> None:
-    """For samples without weights."""
+    """Warn if a table that is read without weights has a column of PLUMED's bias."""
     if biases := [name for name in source.names if BIAS.search(name)]:
         warnings.warn(
             f"{source.name} has the column(s) {', '.join(biases[:20])}, but the samples are not "
@@ -29,7 +29,11 @@ def warn_of_unused_biases(source: Source, has_noise: bool) -> None:
 
 
 def check_bias_names(argument: str, source: Source, columns: Sequence[int]) -> None:
-    """METAD's `bias` grows with time. Its `rbias` is that less c(t), which it writes as `rct`."""
+    """Check that the chosen columns of PLUMED's output give a valid weight.
+
+    The `bias` of METAD grows with time. Its `rbias` is the bias minus the offset c(t), which PLUMED
+    writes as `rct`.
+    """
     named = [source.names[k] for k in columns]
     if len(set(columns)) < len(columns):
         raise ValueError(f"`{argument}` names a column twice, which would double it. Name it once.")
@@ -76,9 +80,10 @@ def check_bias_drift(
 def _changes_in_place(
     x: Float[np.ndarray, "m d"], bias: Float[np.ndarray, " m"]
 ) -> Float[np.ndarray, " blocks-1"]:
-    """From each block of time to the next, the bias's median change between nearest neighbours.
+    """How much the bias at the same coordinates changes from each block of time to the next.
 
-    The mean bias would not do: it also moves when a static bias is sampled in another state.
+    It is the median change between nearest neighbours. The mean bias would mislead, since it also
+    changes when a static bias is sampled in another state.
     """
     rows = np.linspace(0, len(x) - 1, min(len(x) // _BLOCKS, _BLOCK_ROWS) * _BLOCKS).astype(int)
     points = np.asarray(x[rows, :_MOST_COORDINATES], float)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._samples.clock import read_clock
+from ..._samples.clock import read_clock, require_one_spacing
 from ..._util.units import EXPONENTS
 from .._tables.table import Table, clock_columns
 from .sources import Source
@@ -21,7 +21,7 @@ Times = list[Float[np.ndarray, " _"]]
 
 
 class Clocks(NamedTuple):
-    """The times of the kept rows, and the distinct times between the rows that the files record."""
+    """The times of the kept rows, the distinct time steps of the files, and their unit."""
 
     times: Times | None
     spacings: tuple[float, ...] = ()
@@ -29,7 +29,10 @@ class Clocks(NamedTuple):
 
 
 def read_clocks(sources: Sequence[Source], chosen: Sequence[list[int]], dt: float | None) -> Clocks:
-    """In the first file's unit, or in that of `dt`. `chosen` are the coordinates' columns."""
+    """Read the times of all files, in the unit of the first file or in that of `dt`.
+
+    `chosen` has the columns of the coordinates in each file.
+    """
     columns = [_clock_column(source, own) for source, own in zip(sources, chosen, strict=True)]
     stamps, unit = _comparable_stamps(sources, columns, warn=dt is None)
     stamps, spacings, is_even = _undo_rounding(stamps) if stamps else (None, (), False)
@@ -45,18 +48,9 @@ def read_clocks(sources: Sequence[Source], chosen: Sequence[list[int]], dt: floa
     return Clocks(times, spacings, unit)
 
 
-def require_one_spacing(spacings: Sequence[float]) -> None:
-    if spacings and max(spacings) > 1.02 * min(spacings):
-        listed = " and ".join(dict.fromkeys(f"{spacing:.4g}" for spacing in sorted(spacings)))
-        raise ValueError(
-            f"`dt` is one spacing, but the files' rows are {listed} apart. Leave it out, to use "
-            "their own times."
-        )
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def counts_rows(source: Source) -> bool:
-    """Whether the first column rises in even steps, as an index or a clock without a name."""
+    """Whether the first column rises in even steps, like an index or an unnamed time."""
     if len(source.shape) != 2 or source.shape[0] < 10:
         return False
     first = source.values[:1000, 0].astype(float)
@@ -76,7 +70,10 @@ def _clock_column(source: Source, coordinates: Sequence[int]) -> int | None:
 def _comparable_stamps(
     sources: Sequence[Source], columns: Sequence[int | None], *, warn: bool
 ) -> tuple[Times | None, str | None]:
-    """Every file's times in one unit, and that unit if it is stated. None if there is no such."""
+    """Every file's times in one unit, and the name of that unit if a file states it.
+
+    Both are None if the files' times cannot be compared.
+    """
     stamps, units, fault = [], [], None
     for source, column in zip(sources, columns, strict=True):
         if column is None:
@@ -86,14 +83,14 @@ def _comparable_stamps(
         units.append(_unit(source.names[column]))
         if not (sound := np.abs(stamps[-1]) < _LATEST).all():
             place = dataclasses.replace(source, rows=slice(None)).name_rows([int(sound.argmin())])
-            fault = f"The time in {place} is no number, or is absurd."
+            fault = f"The time in {place} is no number, or is far too large."
         elif (units[-1] == "steps") != (units[0] == "steps"):
             fault = f"One of {sources[0].name} and {source.name} counts steps, and the other time."
     if fault:
         if warn and any(clock_columns(source.names) for source in sources):
             warnings.warn(
                 f"{fault} So all rows are taken to be equally far apart. If they are, pass `dt`; "
-                "if not, a lag means nothing.",
+                "if not, do not use a lag time.",
                 stacklevel=2,
             )
         return None, None
@@ -113,17 +110,21 @@ def _unit(name: str) -> str | None:
 
 
 def _undo_rounding(stamps: Times) -> tuple[Times, tuple[float, ...], bool]:
-    """The times as they were before printing, their spacings, and whether all steps are equal."""
-    joined, ends = np.concatenate(stamps), np.cumsum([len(own) for own in stamps])[:-1]
-    steps = np.delete(np.diff(joined), ends - 1)
-    if len(steps) and np.ptp(steps) < 1e-6 * steps[0]:
-        return stamps, (float(f"{steps.mean():.12g}"),), True
+    """The times before they were rounded, their distinct steps, and whether there is just one."""
+    if step := _even_step(stamps):
+        return stamps, (step,), True
     try:
         # Row numbers stand in for the states: the table has dropped the repeated rows already.
         clock = read_clock(tuple(np.arange(len(own))[:, None] for own in stamps), tuple(stamps))
     except ValueError:  # Whatever needs a lag will refuse these times, and say why.
         return stamps, (), False
-    joined = joined[np.searchsorted(clock.runs, clock.runs)] + clock.times
-    steps = np.delete(np.diff(joined), ends - 1)
-    is_even = len(steps) > 0 and bool(np.ptp(steps) < 1e-6 * steps[0])
-    return np.split(joined, ends), clock.spacings if len(steps) else (), is_even
+    joined = np.concatenate(stamps)[np.searchsorted(clock.runs, clock.runs)] + clock.times
+    times = np.split(joined, np.cumsum([len(own) for own in stamps])[:-1])
+    return times, clock.spacings if len(joined) > len(times) else (), bool(_even_step(times))
+
+
+def _even_step(times: Times) -> float | None:
+    """The step between rows, if it is the same throughout all files."""
+    steps = np.concatenate([np.diff(own) for own in times])
+    is_even = len(steps) and np.ptp(steps) < 1e-6 * steps[0]
+    return float(f"{steps.mean():.12g}") if is_even else None

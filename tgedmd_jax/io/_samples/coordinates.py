@@ -79,7 +79,7 @@ def _matched(sources: Sequence[Source], chosen: Sequence[list[int]]) -> list[lis
 
 
 def _check_same_names(sources: Sequence[Source], chosen: Sequence[list[int]]) -> None:
-    """An index, or a vector's name, may stand for other quantities in another file."""
+    """Check that `columns` picks the same quantities from every file."""
     wanted, has_warned = [sources[0].names[k] for k in chosen[0]], False
     for source, columns in zip(sources, chosen, strict=True):
         own = [source.names[k] for k in columns]
@@ -110,7 +110,7 @@ def read_periods(
             if periods[k] and not math.isclose(period, periods[k], rel_tol=1e-4):
                 raise ValueError(
                     f"{source.name} gives {source.names[column]!r} the period {period:g}, and an "
-                    f"earlier file {periods[k]:g}. Mend its `#! SET` lines."
+                    f"earlier file {periods[k]:g}. Correct its `#! SET` lines."
                 )
             periods[k] = period
     turn = max(s.content.turn if isinstance(s.content, Table) else math.tau for s in sources)
@@ -151,14 +151,17 @@ def check_periods(samples: Samples) -> None:
         # Values that reach both ends of a turn, and never pass them, have been wrapped.
         spans = (high - low > (1 - _EDGE) * turn) & (high - low < 1.001 * turn)
         aligned = np.minimum(np.abs(low), np.abs(low + turn / 2)) < _EDGE * turn
-        fault = f"fill a range of just {turn:.4g}, but are not periodic, which cuts them open"
+        fault = f"fill a range of just {turn:.4g}, but are not treated as periodic"
         warn((periods == 0) & spans & aligned, fault, turn)
     in_degrees = (np.maximum(-low, high) > 3 * math.tau) & (low > -180.1) & (high < 360.1)
     warn(np.isclose(periods, math.tau) & in_degrees, "reach far beyond their period of 2π", 360.0)
 
 
 def _named_periods(periodic: Any) -> list[tuple[str, Any]] | None:
-    """Columns with their periods, or with True for the default. None for the forms of `Samples`."""
+    """Each column that `periodic` names, with its period or with True for the default period.
+
+    The result is None if `periodic` has one of the forms that `Samples` takes.
+    """
     if isinstance(periodic, Mapping):
         return [(str(name), period) for name, period in periodic.items()]
     words = as_words(periodic)

@@ -54,7 +54,7 @@ def _names_columns(value: Any, own: Trajectories) -> bool:
 
 
 def _per_sample(name: str, value: Any, own: Trajectories) -> list[np.ndarray]:
-    """An array for each trajectory, with its rows."""
+    """The values of an option at each sample, as an array for each trajectory."""
     if own.sources and _names_columns(value, own):
         chosen = [source.indices(*value) for source in own.sources]
         if name in WEIGHTS:
@@ -86,7 +86,7 @@ def _per_sample(name: str, value: Any, own: Trajectories) -> list[np.ndarray]:
 
 
 def _open_source(name: str, item: Any, rows: slice) -> tuple[Source, list[int] | None]:
-    """An array, FILE or FILE:COLUMN, and the column if there is one."""
+    """Open an array, FILE or FILE:COLUMN, and find the column if one is named."""
     if not isinstance(item, str):
         return Source("the array", np.asarray(real_array(name, item)), rows), None
     file, _, column = item.rpartition(":")

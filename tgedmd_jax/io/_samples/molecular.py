@@ -1,25 +1,25 @@
-"""Torsions and distances from molecular dynamics files, and structures back into files."""
+"""Torsions and distances from molecular dynamics files."""
 
+import inspect
 import os
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._samples.samples import Samples, source_frames
-from ...molecules import feature_samples, write_structures
-from ...molecules._clocks import usual_spacing
+from ..._samples.rounded_times import usual_spacing
+from ..._samples.samples import Samples
+from ...molecules import feature_samples
 from ...molecules._formats import ENDINGS
 from ...molecules._topology import DISTANCES, TORSIONS
-from .options import NOISE, Options
+from .options import DECLARED, NOISE, Options
 from .sources import Source, is_array_file
 
 _TABLES_TOO = (".xyz", ".xyz.gz", ".crd")  # People also give these endings to plain columns.
 
 
 def is_molecular(options: Options, files: Sequence[str]) -> bool:
-    flags = options.given("top", "torsions", "distances", "temperature")
+    flags = options.given(*(name for name in DECLARED if DECLARED[name]["group"] == "molecules"))
     if flags and (arrays := [name for name in files if is_array_file(name)]):
         raise ValueError(f"{flags[0]} is for molecular trajectories, not {arrays[0]}. Drop it.")
     endings = tuple(set(ENDINGS) - set(_TABLES_TOO if options.given(*NOISE) else ()))
@@ -30,28 +30,22 @@ def read_molecular(options: Options, files: Sequence[str]) -> tuple[Samples, flo
     """The samples without weights, and the time between frames if the files record it."""
     if flags := options.given(*NOISE, "drift", "periodic"):
         raise ValueError(
-            f"{flags[0]} does not apply to torsions and distances, which know their periods and "
-            "get their diffusion from the atoms. Drop it, and pass `temperature` and `friction`."
+            f"{flags[0]} does not apply to torsions and distances, whose periods are known and "
+            "whose diffusion comes from the atoms. Drop it; `temperature` and `friction` set that "
+            "diffusion."
         )
-    samples = feature_samples(
-        files,
-        torsions=_selection("torsions", options.torsions, TORSIONS, 4),
-        distances=_selection("distances", options.distances, DISTANCES, 2),
-        columns=options.columns,
-        topology=options.top,
-        temperature=options.temperature,
-        friction=options.friction,
-        skip=options.skip,
-        stride=options.stride,
-        dt=options.dt,
-        lagged=options.lagged,
-    )
+    # An option is passed on as soon as `feature_samples` has an argument of its name.
+    names = DECLARED.keys() & inspect.signature(feature_samples).parameters.keys()
+    keywords = {name: getattr(options, name) for name in names}
+    keywords["torsions"] = _selection("torsions", options.torsions, TORSIONS, 4)
+    keywords["distances"] = _selection("distances", options.distances, DISTANCES, 2)
+    samples = feature_samples(files, **keywords)
     spacings = (usual_spacing(np.asarray(times) / options.stride) for times in samples.times or ())
     return samples, next(filter(None, spacings), None)
 
 
 def _selection(name: str, value: Any, known: Iterable[str], width: int) -> Any:
-    """The argument as `feature_samples` takes it: with a file's rows in place of its path."""
+    """The value of `torsions` or `distances`, with a file's atom indices in place of its path."""
     if not isinstance(value, str) or value in known:
         return value
     if not os.path.exists(value):
@@ -63,12 +57,3 @@ def _selection(name: str, value: Any, known: Iterable[str], width: int) -> Any:
         count = "four" if width == 4 else "two"
         raise ValueError(f"`{name}` {value}: write {count} atom indices in each row, from 0.")
     return rows.clip(-1e15, 1e15).astype(int)
-
-
-def write_state_structures(
-    states: Any, samples: Samples, files: Sequence[str], top: Any, folder: str | Path
-) -> list[Path]:
-    """A PDB file for each state, if these samples were read from molecular `files`."""
-    if source_frames(samples) is None:
-        return []
-    return write_structures(states, samples, files, folder, topology=top)

@@ -24,7 +24,7 @@ def names_a_file(word: str) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """`rows` is what `skip` and `stride` keep."""
+    """A file's array or table. `rows` are those that `skip` and `stride` keep."""
 
     name: str
     content: Table | np.ndarray
@@ -46,7 +46,7 @@ class Source:
 
     @property
     def values(self) -> np.ndarray:
-        """All rows, unchecked."""
+        """All rows of the file, which may include NaN."""
         return self.content.values if isinstance(self.content, Table) else self.content
 
     def indices(self, *words: str) -> list[int]:
@@ -65,7 +65,7 @@ class Source:
         return int(column) % width
 
     def name_rows(self, rows: Sequence[int]) -> str:
-        """Some of the kept rows, as the file counts them."""
+        """The numbers that these kept rows have in the file, as text for a message."""
         is_table = isinstance(self.content, Table)
         numbers = self.content.lines if isinstance(self.content, Table) else range(self.shape[0])
         listed = ", ".join(str(numbers[self.rows][row]) for row in rows)
@@ -74,22 +74,20 @@ class Source:
     def select(self, columns: Sequence[int] | None = None) -> np.ndarray:
         """The kept rows, all finite. An array stays memory-mapped if the columns are adjacent."""
         skip, stride = self.rows.start, self.rows.step
+        if skip >= len(self.values):
+            raise ValueError(f"{self.name} has {len(self.values)} rows, so `skip` leaves none.")
         if isinstance(self.content, Table):
             return self.content.select(columns, skip=skip, stride=stride)
-        if skip >= len(self.content):
-            raise ValueError(f"{self.name} has {len(self.content)} rows, so `skip` leaves none.")
         values = self.content[self.rows]
         if columns is not None:
             values = values[:, None] if values.ndim == 1 else values
-            run = range(columns[0], columns[0] + len(columns))
-            values = values[
-                :, slice(run.start, run.stop) if list(run) == list(columns) else columns
-            ]
+            are_adjacent = (np.diff(columns) == 1).all()
+            values = values[:, slice(columns[0], columns[-1] + 1) if are_adjacent else columns]
         if (row := first_non_finite(values)) is not None:
             place = int(np.isfinite(values[row]).argmin())
             raise ValueError(
                 f"{self.name}, row {skip + row * stride}, column "
                 f"{columns[place] if columns else place}: NaN or infinity is not a finite number. "
-                "Remove that row, or mend what produced it."
+                "Remove that row, or fix what produced it."
             )
         return values

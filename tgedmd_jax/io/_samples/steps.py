@@ -1,8 +1,6 @@
 """The steps from files to `Samples`, for `read_samples` and the command alike."""
 
-import collections
 import dataclasses
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,16 +11,16 @@ from ..._preprocess.drift import drift_diagnostics
 from ..._preprocess.noise.covariance import estimate_covariance
 from ..._preprocess.reweighting.reweight import reweight
 from ..._preprocess.umbrellas.reweight import reweight_umbrellas
-from ..._samples.samples import Samples, with_times, with_weights
+from ..._samples.samples import Samples, with_times
 from ..._samples.values import check_values
-from ..._samples.weights import scaled_weights
 from ..._util.warning import emit_warnings
+from ...molecules._features import find_features
 from .bias import warn_of_unused_biases
 from .clocks import read_clocks
 from .coordinates import check_periods, choose_columns, read_periods
 from .dynamics import Trajectories, read_dynamics, read_weights
 from .molecular import is_molecular, read_molecular
-from .options import NOISE, WEIGHTS, Options, expand_patterns, require_words
+from .options import NOISE, WEIGHTS, Options
 from .sources import Source
 from .windows import read_windows
 
@@ -44,13 +42,10 @@ class Reading:
     restrained: dict[str, Any]
 
 
-def read_files(
-    paths: Any, options: Options, own_share: Callable[[Sequence[str]], slice] | None = None
-) -> Reading:
+def read_files(options: Options, own_share: Callable[..., slice] | None = None) -> Reading:
     """The samples of all the files, or of those that `own_share` gives to this process."""
-    files = None if paths is None else _distinct_files(paths)
-    windows = read_windows(options.umbrellas, files) if options.umbrellas else None
-    if not (files := windows.files if windows else files):
+    windows = read_windows(options.umbrellas, options.paths) if options.umbrellas else None
+    if not (files := windows.files if windows else options.paths):
         raise ValueError("There is nothing to read. Name one or more files, or pass `umbrellas`.")
     share = own_share(files) if own_share else slice(None)
     if len(files[share]) < len(files):
@@ -69,19 +64,11 @@ def read_files(
     return dataclasses.replace(reading, samples=samples)
 
 
-def _distinct_files(paths: Any) -> list[str]:
-    files = expand_patterns(require_words("paths", paths, "paths of files"))
-    for path, count in collections.Counter(map(os.path.realpath, files)).items():
-        if count > 1:
-            raise ValueError(f"{path} is named {count} times. Name each trajectory once.")
-    return files
-
-
 def _require_no_joint_step(options: Options) -> None:
     joint = options.given("umbrellas", "reweight")
-    if joint := joint + ["`covariance` estimate"] * options.estimates_noise:
+    if joint := joint + ['`covariance="estimate"`'] * options.estimates_noise:
         raise ValueError(
-            f"{joint[0]} needs all trajectories in one process, but the processes share them out. "
+            f"{joint[0]} needs all trajectories in one process, but this job has several. "
             "Run a single process, which may still use all the devices of its host."
         )
 
@@ -90,11 +77,7 @@ def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Rea
     samples, dt = read_molecular(options, files[share])
     x = [np.asarray(piece) for piece in samples.trajectories]
     own = Trajectories(files[share], x, None, share, len(files), options.rows)
-    found = read_weights(options, own)
-    column, log_scale = scaled_weights(found.get("weights"), found.get("log_weights"), tuple(x))
-    if column is not None:
-        with np.errstate(divide="ignore"):
-            samples = with_weights(samples, [np.log(piece) + log_scale for piece in column])
+    samples = samples.with_weights(**read_weights(options, own))
 
     def name_frames(k: int, rows: Sequence[int]) -> str:
         listed = ", ".join(str(options.skip + options.stride * row) for row in rows)
@@ -103,20 +86,10 @@ def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Rea
     check_values(samples, name_frames)
     restrained = {}
     if options.restrained:
-        columns = [_find_feature(samples.names, word) for word in options.restrained]
+        columns = find_features("restrained", options.restrained, samples.names)
         periods = [samples.periods[k] for k in columns]
         restrained = {"restrained": [piece[:, columns] for piece in x], "periodic": periods}
     return Reading(samples, own.names, (dt,) if dt else (), "ps", True, restrained)
-
-
-def _find_feature(names: Sequence[str], word: str) -> int:
-    for spelt in (names, [name.casefold() for name in names], list(map(str, range(len(names))))):
-        if matches := [k for k, name in enumerate(spelt) if name in (word, word.casefold())]:
-            return matches[0]
-    raise ValueError(
-        f"`restrained` names {word!r}, which is no coordinate. Pass some of "
-        f"{', '.join(names[:40])}."
-    )
 
 
 def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Reading:
@@ -125,8 +98,7 @@ def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Readi
     if not options.given(*NOISE) and (needs := options.given("drift", "bias", "umbrellas")):
         raise ValueError(
             f"The noise of the SDE is missing, and {needs[0]} needs the generator. Pass `sigma` or "
-            "`covariance`. If it is unknown, the "
-            "word estimate for `covariance` learns it from the trajectories."
+            '`covariance`. If it is unknown, `covariance="estimate"` finds it from the runs.'
         )
     x = [source.select(columns) for source, columns in zip(sources, chosen, strict=True)]
     own = Trajectories(files[share], x, sources, share, len(files), options.rows)
@@ -163,8 +135,6 @@ def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Readi
 
 
 def _estimate(samples: Samples, options: Options) -> Any:
-    if options.lag and options.lag // options.stride >= max(samples.lengths):
-        raise ValueError(f"`lag` {options.lag} is longer than every trajectory. Lower it.")
     if samples.times is not None:
         return estimate_covariance(samples)
     warnings.warn(

@@ -15,7 +15,7 @@ def is_reference(word: str) -> bool:
 
 
 def import_object(argument: str, word: str) -> Any:
-    """Run the file, as `python file.py` would but for its `__name__`, and pick the object."""
+    """Run a user's Python file as a module, and return the object that `word` names."""
     file, _, name = word.rpartition(":")
     if not (file.endswith(".py") and name):
         raise ValueError(
@@ -32,7 +32,7 @@ def import_object(argument: str, word: str) -> Any:
     try:
         code = compile(path.read_bytes(), file, "exec")
     except SyntaxError as error:
-        raise ValueError(f"{file}, line {error.lineno}: {error.msg}. Mend that line.") from None
+        raise ValueError(f"{file}, line {error.lineno}: {error.msg}. Fix that line.") from None
     exec(code, vars(module))
     if not hasattr(module, name):
         public = [key for key in vars(module) if not key.startswith("_")]

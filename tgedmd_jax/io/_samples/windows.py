@@ -4,7 +4,6 @@ A line has a file, q centres and q force constants, and may go on with a correla
 temperature (Grossfield, "WHAM: the weighted histogram analysis method").
 """
 
-import collections
 import dataclasses
 import math
 import os
@@ -20,6 +19,7 @@ from ..._samples.samples import Samples
 from .._tables.dialect import is_number
 from .._tables.encoding import read_lines
 from .._tables.header import is_remark
+from .options import require_distinct
 
 _FIELD = re.compile(r'"[^"]*"|[^\s,;]+')
 _MATCHES: tuple[Callable[[str], str], ...] = (
@@ -38,7 +38,7 @@ class Windows:
     numbers: Float[np.ndarray, "windows k"]
 
     def restraints(self, count: int) -> tuple[Float[np.ndarray, "windows count"], ...]:
-        """The centres and the force constants of so many restrained variables."""
+        """The centres and the force constants, for `count` restrained variables."""
         extra = self.numbers.shape[1] - 2 * count
         if extra not in (0, 1, 2):
             raise ValueError(
@@ -75,13 +75,11 @@ def read_windows(path: str, files: Sequence[str] | None) -> Windows:
         ([os.path.join(folder, name) for name in names] for folder in folders),
         key=lambda paths: sum(map(_exists, paths)),
     )
-    for file, count in collections.Counter(map(os.path.realpath, listed)).items():
-        if count > 1:
-            raise ValueError(f"{path} names {file} {count} times. Give each window its own file.")
+    require_distinct(listed, f" in {path}")
     if files is None:
         if lost := [file for file in listed if not _exists(file)]:
             raise ValueError(
-                f"{path}: {len(lost)} window(s) have no file: {_some(lost)}. Mend the paths, which "
+                f"{path}: {len(lost)} window(s) have no file: {_some(lost)}. Fix the paths, which "
                 "start from the table's folder or from the current one, or put # before the lines."
             )
         return Windows(path, listed, numbers)
@@ -121,7 +119,7 @@ def _read_rows(path: str) -> tuple[list[str], Float[np.ndarray, "windows k"]]:
             row = []
         if len(row) < 2 or not all(map(math.isfinite, row)) or len(row) != len((rows or [row])[0]):
             raise ValueError(
-                f"{path}, line {number}: {line.strip()[:60]!r} is no window like the others. Write "
+                f"{path}, line {number}: {line.strip()[:60]!r} does not describe a window. Write "
                 "the file, its centre and its force constant, as `run-1.dat 0.25 500`."
             )
         names.append(" ".join(fields[:start]))

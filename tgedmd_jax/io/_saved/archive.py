@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._util.atomic import atomic_write
+from .._samples.arrays import npy_header
 from .._tables.encoding import open_binary
 
 FORMAT_VERSION = 3
@@ -94,11 +95,8 @@ def _require_known(version: Any) -> None:
 
 def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
     """One array, whose header is checked before anything is allocated."""
-    npy = np.lib.format
     with archive.open(info) as member:
-        is_first = npy.read_magic(member) == (1, 0)
-        header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
-        shape, _, dtype = header(member)
+        shape, _, dtype = npy_header(member)
         if dtype.kind not in "biufc":
             raise ValueError(f"{info.filename} holds {dtype} values; only numbers are ever loaded")
         if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
@@ -106,4 +104,4 @@ def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> np.ndarray:
         if 0 in shape and math.prod(filter(None, shape)) > _MOST_EMPTY:
             raise ValueError(f"{info.filename} declares the shape {shape}, and holds nothing")
         member.seek(0)
-        return npy.read_array(member, allow_pickle=False).astype(dtype.newbyteorder("="))
+        return np.lib.format.read_array(member, allow_pickle=False).astype(dtype.newbyteorder("="))

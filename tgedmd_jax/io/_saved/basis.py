@@ -45,7 +45,7 @@ def own_parts(description: dict[str, Any]) -> list[str]:
 def basis_from(
     description: dict[str, Any], arrays: Arrays, sizes: Sequence[int], template: TensorBasis | None
 ) -> TensorBasis:
-    """Arrays always come from the file. A template gives code, and must agree in all else."""
+    """Rebuild a basis. Its arrays come from the file, and the user's own code from `template`."""
     entries, descriptor = description["modes"], description["descriptor"]
     if template is not None and len(template.modes) != len(entries):
         raise TemplateError(f"it has {len(template.modes)} modes, not {len(entries)}")
@@ -75,7 +75,7 @@ def basis_from(
 
 
 def _outline(function: Any) -> Any:
-    """All of a built-in callable that learning cannot change."""
+    """The parts of a built-in function that training cannot change."""
     if (kind := built_in.kind_of(function)) is None:
         return None
     settings, arrays = built_in.taken_apart(function, kind)

@@ -61,7 +61,7 @@ _KINDS = {
 
 
 def kind_of(function: Any) -> str | None:
-    """None for a user's own callable, which includes a subclass of a built-in one."""
+    """The format's name for a built-in function, or None for a user's own or a subclass."""
     return next((name for name, kind in _KINDS.items() if type(function) is kind.cls), None)
 
 
@@ -76,7 +76,7 @@ def taken_apart(function: Any, name: str) -> tuple[dict[str, Any], Arrays]:
 def put_together(
     name: str, settings: dict[str, Any], arrays: Arrays, size: float = math.inf
 ) -> Any:
-    """`size` is the number of functions that a mode must have."""
+    """Rebuild a built-in function. `size` is the number of functions that a mode must have."""
     kind = _KINDS[name]
     if kind.cls is Network:
         return network_from(settings, arrays)

@@ -14,7 +14,7 @@ _ARRAYS = ("lower", "upper", "importance", "crossings")
 
 
 def estimate_parts(estimate: Estimate) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its settings for the description, in strict JSON, and its arrays."""
+    """The settings of an estimate, as standard JSON, and its arrays."""
     names = ("names", "advice", "level", "n_blocks", "lag_time")
     tried = json.loads(json.dumps(estimate.tried), parse_constant=lambda _: None)
     arrays = {name: getattr(estimate, name) for name in _ARRAYS}

@@ -25,7 +25,7 @@ _AXES = {
 
 
 def require_consistent(network: Network, dim: int) -> None:
-    """For states of `dim` coordinates."""
+    """Refuse a network whose arrays do not fit each other, or states of `dim` coordinates."""
     if not network.columns or max(network.columns) >= dim:
         raise ValueError(f"the network's columns are out of range for {dim} coordinates")
     count = 1 + len(network.columns) + sum(period > 0 for period in network.periods)

@@ -1,4 +1,4 @@
-"""A user's own callable: its arrays, and what it does at some points. Never its code."""
+"""Saving a user's own callable: its arrays and its values at some points, never its code."""
 
 import re
 from typing import Any
@@ -35,7 +35,10 @@ def _name(path: Any) -> str:
 
 
 def _probe_points(function: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Points at many scales, and beside the numbers in the function, where a narrow bump may be."""
+    """The points at which a function is compared with the saved one.
+
+    They lie at many scales, and near the constants in the function, where a narrow peak may be.
+    """
     traced = jax.make_jaxpr(lambda t: jnp.asarray(function(t)))(np.zeros(shape, working_dtype()))
     numbers = [np.array(_LITERAL.findall(str(traced)), float)]
     numbers += [np.real(array).ravel() for array in _parameters(traced.consts).values()]
@@ -59,7 +62,7 @@ def _values(function: Any, points: np.ndarray, name: str) -> np.ndarray:
 
 
 def taken_apart(function: Any, shape: tuple[int, ...], name: str) -> tuple[dict[str, Any], Arrays]:
-    """`shape` is that of the function's input."""
+    """The settings and arrays that are saved of a function whose input has this shape."""
     parameters, points = _parameters(function), _probe_points(function, shape)
     arrays = {f"parameter.{i}": np.asarray(array) for i, array in enumerate(parameters.values())}
     arrays |= {"probe_points": points, "probe_values": _values(function, points, name)}

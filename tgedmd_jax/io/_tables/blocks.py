@@ -1,4 +1,4 @@
-"""The layout of a table from its first lines, and then its blocks of rows."""
+"""Reading a table: its layout from the first lines, and then its blocks of rows."""
 
 import itertools
 import re
@@ -24,8 +24,6 @@ def read_blocks(path: Path) -> tuple[list[Block], Directives]:
     lines = read_lines(path)
     head = _read_head(path, lines)
     content = [flatten_vectors(_bare(line)) for _, line in head if not is_remark(line)]
-    if not content:
-        raise ValueError(f"{path} has no rows of numbers. Give a table with one sample a line.")
     dialect = detect_dialect(content)
 
     declared, start = Directives(path), 0

@@ -78,7 +78,7 @@ def _split_rows(
         if len(fields) < width or any(fields[width:]):
             raise ValueError(
                 f"{path}, line {line}, column {min(len(fields), width)}: the line has "
-                f"{len(fields)} fields and the table has {width} columns. Mend the line, or put "
+                f"{len(fields)} fields and the table has {width} columns. Fix the line, or put "
                 f"# before it. It starts {row.strip()[:60]!r}."
             )
         cells.append(fields[:width])

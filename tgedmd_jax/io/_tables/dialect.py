@@ -1,4 +1,4 @@
-"""How a table spells its rows: the separator, the decimal mark and the exponent."""
+"""The number format of a table: its separator, decimal mark and exponent."""
 
 import csv
 import re

@@ -17,7 +17,10 @@ _MOST_CHAINS = 100
 
 
 def interpret_angles(table: Table, declared: Directives, labels: Sequence[str]) -> Table:
-    """The table as a frame a row, with the periods of dihedrals. `labels` is its last column."""
+    """The table with one row for each frame, and with the periods of its dihedrals.
+
+    `labels` is the table's last column, which names the residues in the output of `gmx rama`.
+    """
     is_rama = table.names in (("Phi", "1", "2"), ("0", "1", "2"))
     if is_rama and len(labels) == len(table.values) and _RESIDUE.fullmatch(labels[0]):
         return _frames_of_residues(table, labels)
@@ -60,7 +63,10 @@ def _frames_of_residues(table: Table, labels: Sequence[str]) -> Table:
 
 
 def _residues_per_frame(table: Table, labels: Sequence[str]) -> int:
-    """After how many lines the labels repeat. Chains may share some, and the last may be cut."""
+    """The number of lines after which the residue labels repeat.
+
+    Chains may share some labels, and the last frame may be incomplete.
+    """
     numbers: dict[str, int] = {}
     codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels[:-1]])
     counts = np.flatnonzero(codes == 0)[1 : 1 + _MOST_CHAINS]

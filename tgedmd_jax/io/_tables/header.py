@@ -75,7 +75,7 @@ class Directives:
             if not 0 < period < math.inf:
                 raise ValueError(
                     f"{self.path}: max_{name} must be finite and above min_{name}. "
-                    "Mend the '#! SET' lines."
+                    "Correct the '#! SET' lines."
                 )
         return periods
 

@@ -126,7 +126,7 @@ class Scanner:
                 self.has_doubted = True
                 warnings.warn(
                     f"{self.path}, line {number}: the comment has a word for each column, but none "
-                    "of their names, so it is passed over. If it is a header for other columns, "
+                    "of their names, so it is ignored. If it is a header for other columns, "
                     "split the file there.",
                     stacklevel=2,
                 )
@@ -145,7 +145,7 @@ class Scanner:
             self.known = frozenset(header)
 
     def _seam(self, line: str) -> int:
-        """Where a restart wrote its header straight onto a cut row, or -1."""
+        """The position at which a restart wrote its header onto an incomplete row, or -1."""
         if match := re.search(r"#!\s*FIELDS\s|# This file was created", line):
             return match.start()
         if not (self.has_names and 1 < len(self.header) < len(line)):
@@ -197,5 +197,5 @@ class Scanner:
 
 
 def _length_of_fraction(number: str) -> int:
-    """The characters after the leading digits: constant down a column of fixed format."""
+    """The number of characters after the leading digits, which a fixed format keeps constant."""
     return len(number.lstrip("+-").lstrip("0123456789"))

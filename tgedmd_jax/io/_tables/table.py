@@ -75,16 +75,6 @@ class Table:
         self, columns: Sequence[str | int] | None = None, *, skip: int = 0, stride: int = 1
     ) -> Float[np.ndarray, "m k"]:
         """Some columns (all by default) of the rows `skip::stride`, which must be finite."""
-        if skip < 0 or stride < 1:
-            raise ValueError(
-                f"skip must be at least 0 and stride at least 1, not {skip}, {stride}."
-            )
-        if skip >= len(self.values):
-            raise ValueError(
-                f"{self.path} has {len(self.values)} rows, so skipping {skip} leaves none."
-            )
-        if isinstance(columns, str):
-            columns = [columns]
         words = range(len(self.names)) if columns is None else columns
         indices = [k for word in words for k in self.indices(word)]
         values = self.values[skip::stride, indices]
@@ -107,7 +97,7 @@ class Table:
             )
         text = self.texts.get((line, column))
         found = "infinity" if np.isinf(value) else repr(text) if text else "a missing value or NaN"
-        fault = f"{found} is not a finite number. Mend or remove the line, or leave the column out."
+        fault = f"{found} is not a finite number. Fix or remove the line, or leave the column out."
         if text and re.search(r"^[-+]?\d+[.,'\s]\d[\d.,]*$", text):
             return f"{fault} Use one decimal mark throughout, and no thousands separators."
         return fault
