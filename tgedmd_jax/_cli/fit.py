@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     mesh, folder = hosts.whole_mesh(), RunFolder(options.out)
     devices = Devices.of(mesh)
     with contextlib.ExitStack() as stack:
-        warned = stack.enter_context(recorded_warnings(shown=True))
+        warned = stack.enter_context(recorded_warnings(shown=True, job=options))
         configure_cache(options)
         with devices.together():
             if devices.is_first:

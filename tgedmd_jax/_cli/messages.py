@@ -1,5 +1,6 @@
 """What the command says: progress and results on stdout, warnings and errors on stderr."""
 
+import argparse
 import contextlib
 import errno
 import os
@@ -16,7 +17,7 @@ from .._execution.checkpoint import CheckpointError
 from .._execution.devices import OtherProcessError
 from ..io._samples.options import DECLARED
 from ..io._samples.user_code import place_of
-from .flags import flag
+from .flags import flag, given
 
 _OTHER_FLAGS = """
     tol rtol max_rank max_sweeps n_eigen batch_size overwrite reversible
@@ -37,6 +38,7 @@ _TERMS = {
     "reversible=False": "`reversible=False` in Python",
     "constant=True": "a constant function",
     "model": "the model",
+    "rates": "the rates",
     "samples": "the data",
     "autofit": "the automatic choice of the basis",
     "export": "tgedmd export",
@@ -63,6 +65,13 @@ def in_flags(message: object) -> str:
     return re.sub("`([^`]+)`", translated, str(message))
 
 
+def for_this_job(text: str, options: argparse.Namespace | None) -> str:
+    """The message without the library's advice that these flags of `tgedmd fit` rule out."""
+    if options and given(options, "bias", "umbrellas", "weights", "log_weights"):
+        text = re.sub(r"calibrate[\w ]* with --lag", "calibrate on a separate, unbiased run", text)
+    return re.sub(r",? or lower --states", "", text) if options and not options.states else text
+
+
 def say(text: str) -> None:
     """Print from the first process only. A closed pipe or a full disk does not end the job."""
     if jax.process_index() != 0:
@@ -75,12 +84,12 @@ def say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def recorded_warnings(*, shown: bool) -> Iterator[list[str]]:
+def recorded_warnings(*, shown: bool, job: argparse.Namespace | None = None) -> Iterator[list[str]]:
     """Collect the distinct warnings about data and results, and print them if `shown`."""
     found: list[str] = []
 
     def record(message: Any, category: type[Warning], *_: Any) -> None:
-        text = in_flags(message)
+        text = for_this_job(in_flags(message), job)
         # Some libraries' deprecations are also UserWarnings.
         is_ours = issubclass(category, UserWarning) and not issubclass(category, DeprecationWarning)
         if is_ours and text not in found:
