@@ -36,7 +36,8 @@ class Fits:
 
     def __call__(self, fold: int) -> Model:
         model = self.on_variables(fold)
-        return dataclasses.replace(model, basis=self._from_states(model.basis, fold), dim=self.dim)
+        basis = TensorBasis(model.basis.modes, model.basis.coords, self.variables(fold)[0])
+        return dataclasses.replace(model, basis=basis, dim=self.dim)
 
     def on_variables(self, fold: int) -> Model:
         """The same model as a function of the variables, which spares evaluating them again."""
@@ -60,10 +61,7 @@ class Fits:
         *cores, last = choose_subspace(solver, problem).cores
         last = last @ _sound(sample_forms(problem, [*cores, last], "features"), 1 + n)
         cores = [np.asarray(core, working_dtype()) for core in (*cores, last)]
-        return Space(self._from_states(basis, ALL), cores)
-
-    def _from_states(self, basis: TensorBasis, fold: int) -> TensorBasis:
-        return TensorBasis(basis.modes, basis.coords, self.variables(fold)[0])
+        return Space(TensorBasis(basis.modes, basis.coords, network), cores)
 
 
 def _sound(forms: Forms, n: int) -> Float[np.ndarray, "q k"]:

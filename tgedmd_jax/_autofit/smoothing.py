@@ -182,19 +182,13 @@ def _kernel(shape: tuple[int, ...]) -> Any:
 
 def joint_histogram(samples: Samples, axes: Sequence[Axis]) -> Histogram:
     """Of all the coordinates together, which are at most three."""
-    return _histograms(samples, None, [axes])[0]
+    return histograms(samples, None, [axes])[0]
 
 
-def line_histograms(
-    samples: Samples, directions: Float[np.ndarray, "p d"], axes: Sequence[Axis]
-) -> list[Histogram]:
-    """Of each of the `lines` alone. The axes have equally many nodes."""
-    return _histograms(samples, directions.astype(working_dtype()), [[axis] for axis in axes])
-
-
-def _histograms(
+def histograms(
     samples: Samples, directions: Any, grids: Sequence[Sequence[Axis]]
 ) -> list[Histogram]:
+    """One for each grid. With `directions`, each grid has a single axis, for one of the `lines`."""
     weights = np.asarray(samples.weights, float) / len(samples)
     top, bottom = np.log(weights.max()), np.log(weights[weights > 0].min())
     n_levels = 1 if top - bottom < np.log(2) else WEIGHT_LEVELS

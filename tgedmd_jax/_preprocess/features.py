@@ -37,15 +37,20 @@ def wrap_differences(differences: Rows, periods: Periods) -> Rows:
     return differences - lengths * np.round(differences / np.where(lengths > 0, lengths, np.inf))
 
 
+def scaled_whitening(moments: Float[np.ndarray, "k k"], least: Any = 0) -> Float[np.ndarray, "k n"]:
+    """`whitening` for features in any units. Those whose size is at most `least` are left out."""
+    scale = np.sqrt(moments.diagonal())
+    scale = np.where(scale > least, scale, np.inf)
+    return whitening(moments / np.outer(scale, scale), rtol=1e-8) / scale[:, None]
+
+
 def slow_directions(first: Rows, second: Rows, n: int) -> Float[np.ndarray, "k n"]:
     """The combinations of features that change least within pairs, for their variance (TICA)."""
     mean = (first.mean(axis=0) + second.mean(axis=0)) / 2
     sums, changes = first + second - 2 * mean, second - first
     moves = changes.T @ changes
     total = (sums.T @ sums + moves) / (4 * len(first))
-    scale = np.sqrt(total.diagonal())
-    scale = np.where(scale > 1e-12 * np.abs(mean), scale, np.inf)
-    white = whitening(total / np.outer(scale, scale), rtol=1e-8) / scale[:, None]
+    white = scaled_whitening(total, 1e-12 * np.abs(mean))
     slowest = white @ np.linalg.eigh(white.T @ moves @ white)[1][:, :n]
     return slowest * np.where(((sums @ slowest) ** 3).sum(axis=0) < 0, -1, 1)
 

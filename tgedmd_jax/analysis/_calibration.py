@@ -10,10 +10,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Inexact
 
-from .._basis.traced import TracedBasis
 from .._fit.estimate import Estimate, known_ends, split_estimate
 from .._fit.model import Model, combined_cores, implied_times, slowest
-from .._generator.contraction import Cores, values
+from .._generator.contraction import values
 from .._generator.problem import Problem
 from .._preprocess.drift import drift_diagnostics
 from .._preprocess.pairing import weighted_pairs, weights_vary_along_runs
@@ -189,8 +188,9 @@ def _lagged_moments(
     size = fitted_batch_size(max(2, default_batch_size(width)), len(problem.samples))
     total, dtype = np.zeros((2, 3, rank, rank)), working_dtype()
     for chosen, rows, places in _batches(pairs, size):
-        states = np.resize(gather_rows(x, rows).astype(dtype), (size, model.dim))
-        features, halves = _features(problem.basis, cores, states), chosen * _BLOCKS // count % 2
+        states: Any = np.resize(gather_rows(x, rows).astype(dtype), (size, model.dim))
+        features = values(problem.basis, cores, problem.basis.variables(states))
+        halves = chosen * _BLOCKS // count % 2
         for half in np.unique(halves):
             shares = pad_to((weights[chosen] * (halves == half)).astype(dtype), (size,))
             part = _pair_sums(features, pad_to(places, (size, 2)), shares)
@@ -212,10 +212,6 @@ def _batches(pairs: Pairs, size: int) -> Iterator[tuple[np.ndarray, np.ndarray, 
         rows, places = np.unique(ends[:count], return_inverse=True)
         yield start + np.arange(count), rows, places.reshape(count, 2)
         start += count
-
-
-def _features(basis: TracedBasis, cores: Cores, x: Any) -> Any:
-    return values(basis, cores, basis.variables(x))
 
 
 @compiled()

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._samples.samples import Samples
-from ..._tensor.arrays import threads_for
+from ..._tensor.arrays import threads_for, working_dtype
 from ..._validation.forms import slowest_functions
 from ..settings import FINE_BINS
-from ..smoothing import Axis, line_histograms
+from ..smoothing import Axis, histograms
 from .steps import axis_of, few_rows, step_table
 
 
@@ -31,9 +31,9 @@ def marginals(samples: Samples, directions: Float[np.ndarray, "p d"], count: int
     coefficients = np.zeros((len(axes), 1 + FINE_BINS, count))
     rates = np.full((len(axes), count), np.inf)
     gains = np.zeros(len(axes))
-    histograms = line_histograms(samples, directions, axes)
+    counted = histograms(samples, directions.astype(working_dtype()), [[axis] for axis in axes])
     with threads_for(0):
-        for k, (axis, histogram) in enumerate(zip(axes, histograms, strict=True)):
+        for k, (axis, histogram) in enumerate(zip(axes, counted, strict=True)):
             if np.count_nonzero(histogram.counts.any(axis=0)) > 1 and histogram.fluxes.any():
                 forms = histogram.forms([step_table(axis)])
                 found = slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)[:, 1:]

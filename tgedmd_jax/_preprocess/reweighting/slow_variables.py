@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._tensor.whitening import whitening
-from ..features import Periods, Rows, embed_periodic, slow_directions
+from ..features import Periods, Rows, embed_periodic, scaled_whitening, slow_directions
 
 AGE = 1  # The place of the one variable that is not slow.
 _MOST_MULTIPLIED = 12
@@ -48,9 +47,7 @@ def find_slow_variables(first: Rows, second: Rows, periods: Periods) -> SlowVari
     features = _Quadratics(periods, early.mean(axis=0), linear)
     early, late = features(first), features(second)
     slow, changes = slow_directions(early, late, 2), late - early
-    moves = changes.T @ changes
-    scale = np.sqrt(np.where(moves.diagonal() > 0, moves.diagonal(), np.inf))
-    white = whitening(moves / np.outer(scale, scale), rtol=1e-8) / scale[:, None]
+    white = scaled_whitening(changes.T @ changes)
     age = white @ (changes.sum(axis=0) @ white)
     flat = np.pad(linear[:, 0], (0, len(age) - len(linear)))
     return SlowVariables(features, np.column_stack([slow[:, 0], age, slow[:, -1], flat]))

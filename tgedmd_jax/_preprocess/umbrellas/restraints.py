@@ -99,9 +99,8 @@ def _variables(samples: Samples, restrained: Any, count: int) -> tuple[Column, l
     if restrained is None:
         restrained = range(min(count, samples.dim))
     chosen = [restrained] if isinstance(restrained, str | numbers.Integral) else restrained
-    if len(chosen) == len(samples) or not all(
-        isinstance(k, str | numbers.Integral) for k in chosen
-    ):
+    are_labels = all(isinstance(k, str | numbers.Integral) for k in chosen)
+    if len(chosen) == len(samples) or not are_labels:
         values = state_column(chosen, "restrained")
         source = column_like("restrained", list(values), x, (count,))
         require_finite("restrained", source)

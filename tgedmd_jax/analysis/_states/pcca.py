@@ -89,9 +89,8 @@ class States(eqx.Module):
             >>> print(tg.pcca(model, samples).memberships(0.0).round(2))  # On the barrier.
             [0.5 0.5]
         """
-        return map_trajectories(
-            lambda rows: _clip_memberships(rows, self._offsets), self._linear(x)
-        )
+        linear = evaluate(self._model, x, to_host(self._coefficients))
+        return map_trajectories(lambda rows: _clip_memberships(rows, self._offsets), linear)
 
     def assign(self, x: Any) -> Any:
         """The state of largest membership at each point.
@@ -137,9 +136,6 @@ class States(eqx.Module):
         level = number_between("membership", membership, 0, 1) - self._offsets[state]
         column = self._coefficients[:, state : state + 1]
         return lambda x: level - evaluate(self._model, jnp.reshape(x, (1, -1)), column)[0, 0]
-
-    def _linear(self, x: Any) -> Any:
-        return evaluate(self._model, x, to_host(self._coefficients))
 
     def __repr__(self) -> str:
         unit, known = self._model.unit, self.resolved
