@@ -92,7 +92,7 @@ def test_a_periodic_variable_that_is_no_coordinate():
         ("{} {} 8", {"paths": "us/w [0-7].dat"}, "no file among those given: w 8.dat"),
         ("{} {} 8", {"paths": ["us/*.dat", "other.dat"]}, "no window for other.dat"),
         ("w {1} 8", {}, "9 times"),
-        ("{} {}", {}, "line 1: .* is no window"),
+        ("{} {}", {}, "line 1: .* not describe a window"),
         ("{0} {1} 8 10 {1}", {}, "temperature, varies"),
         ("{} {} 8", {"restrained": [1, 2]}, "does not fit 2 restrained"),
         ("{} {} 8", {"kT": None}, "`umbrellas` needs `kT`"),
