@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "rows": {"type": integer(about.get("least", 1)), "default": getattr(Options, name)},
             "positive": {"type": positive},
             "path": {},
+            "text": {},
             "periods": {"nargs": "*"},
         }.get(about["kind"], {"nargs": "+"})
         parsing |= {"metavar": about["metavar"]} if about["metavar"] else {}

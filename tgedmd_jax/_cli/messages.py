@@ -17,6 +17,7 @@ from .._execution.checkpoint import CheckpointError
 from .._execution.devices import OtherProcessError
 from ..io._samples.options import DECLARED
 from ..io._samples.user_code import place_of
+from ..molecules._contacts import ContactCount
 from .flags import flag, given
 
 _OTHER_FLAGS = """
@@ -90,6 +91,9 @@ def recorded_warnings(*, shown: bool, job: argparse.Namespace | None = None) -> 
 
     def record(message: Any, category: type[Warning], *_: Any) -> None:
         text = for_this_job(in_flags(message), job)
+        if issubclass(category, ContactCount):
+            say(text)
+            return
         # Some libraries' deprecations are also UserWarnings.
         is_ours = issubclass(category, UserWarning) and not issubclass(category, DeprecationWarning)
         if is_ours and text not in found:

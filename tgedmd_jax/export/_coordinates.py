@@ -55,6 +55,15 @@ def from_descriptor(descriptor: Distances | Angles | Dihedrals) -> list[Coordina
 
 def from_features(features: Sequence[dict[str, Any]]) -> list[Coordinate]:
     """The coordinates that `describe_features` has recorded."""
+    for each in features:
+        # A contact of two single atoms, as in a Cα model, is a plain distance.
+        if each.get("kind") == "contact" and len(each["indices"]) > 2:
+            raise ValueError(
+                f"The model reads {each['name']}, the least of many distances. Its gradient jumps "
+                "where the nearest atoms change, so a bias along it would have discontinuous "
+                "forces. Fit again on `distances`, or on `contacts` whose selections have one atom "
+                'in each residue, such as "name CA".'
+            )
     rows = [_atom_row("features", each["indices"]) for each in features]
     return [
         from_atoms(row, str(each["name"]), True if each["between_molecules"] else None)

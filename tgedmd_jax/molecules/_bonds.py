@@ -28,7 +28,7 @@ class Molecules:
         costs = {(a.index, b.index): 2 for a, b in itertools.pairwise(atoms) if _are_joined(a, b)}
         for a, b in topology.bonds:
             # MDTraj also bonds the residues on both sides of a gap, or of a chain's end in `.gro`.
-            if {a.name, b.name} != {"C", "N"} or _are_successive(a.residue, b.residue):
+            if {a.name, b.name} != {"C", "N"} or are_successive(a.residue, b.residue):
                 costs[min(a.index, b.index), max(a.index, b.index)] = 1
         ends = np.array(list(costs), np.int32).reshape(-1, 2).T
         graph = scipy.sparse.csr_array((list(costs.values()), tuple(ends)), (n, n), float)
@@ -54,14 +54,14 @@ class Molecules:
         return kept, np.searchsorted(kept, np.where(on_path[kept], self.parent[kept], kept))
 
 
-def _are_successive(a: Any, b: Any) -> bool:
+def are_successive(a: Any, b: Any) -> bool:
     return a.chain is b.chain and abs(a.resSeq - b.resSeq) <= 1
 
 
 def _are_joined(a: Any, b: Any) -> bool:
     first, second = a.residue, b.residue
     return first is second or (
-        first.is_protein and second.is_protein and _are_successive(first, second)
+        first.is_protein and second.is_protein and are_successive(first, second)
     )
 
 

@@ -7,6 +7,7 @@ from ._geometry import NEIGHBOURS
 
 # In nm. A thinner cell would fold a bond back, so it is a placeholder, such as the PDB's 1 Å.
 _THINNEST = 0.5
+_UPRIGHT = 1e-9  # In nm. A smaller tilt is the rounding of cos 90°.
 
 
 @np.errstate(all="ignore")  # A placeholder may have no angles. `Cells` looks at the result.
@@ -34,6 +35,7 @@ class Cells:
     @np.errstate(all="ignore")
     def __init__(self, vectors: Float[np.ndarray, "m 3 3"] | None, m: int) -> None:
         self.usable = np.zeros(m, bool)
+        self._edges = None  # Of shape (3, m), if all cells are usable and rectangular.
         if vectors is None:
             return
         self._vectors = vectors = vectors.astype(float)
@@ -43,14 +45,18 @@ class Cells:
         self.usable = heights >= _THINNEST
         # No image is nearer than a vector that is shorter than half the cell's least height.
         self._safe = np.where(self.usable, heights / 2, np.inf)
+        if self.usable.all() and (np.abs(vectors * (1 - np.eye(3))) < _UPRIGHT).all():
+            self._edges = np.einsum("mii->im", vectors).copy()
 
     def shifts(self, links: Float[np.ndarray, "n 3 m"]) -> Float[np.ndarray, "n 3 m"] | None:
         """The shifts that move `links` to their minimum images, or None if all are zero."""
         if not self.usable.any():
             return None
-        link, frame = np.nonzero(lengths_of(links) > self._safe)
-        if len(link) == 0:
+        if not (is_long := lengths_of(links) > self._safe).any():
             return None
+        if self._edges is not None:
+            return np.round(links / self._edges) * -self._edges
+        link, frame = np.nonzero(is_long)
         vectors, cells = links[link, :, frame], self._vectors[frame]
         fractions = np.einsum("nij,nj->ni", self._reciprocal[frame], vectors)
         found = -np.einsum("ni,nij->nj", np.round(fractions), cells)

@@ -1,9 +1,11 @@
-"""Choosing torsions and distances, naming them, and saying which atoms they are made of."""
+"""Choosing torsions, distances and contacts, naming them, and saying which atoms they have."""
 
 import collections
+import functools
 import itertools
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -12,7 +14,15 @@ from .._tensor.arrays import working_dtype
 from .._util.checks import host_memory
 from ._bonds import Molecules
 from ._descriptors import atom_indices, check_range
-from ._topology import DISTANCES, TORSIONS, named_atoms, named_torsions, residue_label
+from ._topology import (
+    DISTANCES,
+    TORSIONS,
+    is_selected,
+    named_atoms,
+    named_torsions,
+    no_torsions,
+    residue_label,
+)
 
 _BYTES_A_FEATURE = 1000  # For its name and its indices, and while one frame is measured.
 _SHARE_OF_MEMORY = 2 / 3  # A fit needs the rest.
@@ -28,35 +38,80 @@ class Atom(NamedTuple):
 
 
 class Feature(NamedTuple):
-    kind: Literal["torsion", "distance"]
+    kind: Literal["torsion", "distance", "contact"]
     name: str
     indices: tuple[int, ...]
     atoms: tuple[Atom, ...]
     between_molecules: bool
+    n_first: int = 0  # Of a contact's atoms, those in its first residue.
+
+
+class Contact(NamedTuple):
+    """The name of a pair of residues, and the atoms of each."""
+
+    name: str
+    first: tuple[int, ...]
+    second: tuple[int, ...]
+
+
+def default_features(topology: Any, selected: set[int] | None) -> tuple[str | None, str | None]:
+    """`torsions` and `distances` if nothing is asked for: the backbone, or else Cα distances."""
+    rows = named_torsions(topology, "backbone", selected)[0]
+    if not rows and len(named_atoms(topology, "ca", selected)) > 1:
+        return None, "ca"
+    nucleic = named_torsions(topology, "nucleic", selected)[0]
+    if nucleic and nucleic != rows:
+        warnings.warn(
+            "The default features are the peptide's torsions, without those of the nucleic acid. "
+            'Pass `torsions="backbone+nucleic"` for both, or choose one with `select`.',
+            stacklevel=4,
+        )
+    return "backbone", None
+
+
+def atom_rows(
+    topology: Any, torsions: Any, distances: Any, selected: set[int] | None, n_frames: int
+) -> tuple[list[list[int]], list[str]]:
+    """The atoms and the names of the torsions and then the distances, among the selected atoms."""
+    rows, names = _torsions(topology, torsions, selected)
+    pairs = _pairs(topology, distances, selected, n_frames)
+    return rows + pairs, distinct(names + _pair_names(topology, pairs))
 
 
 def choose_features(
-    topology: Any, molecules: Molecules, torsions: Any, distances: Any, columns: Any, n_frames: int
+    topology: Any,
+    molecules: Molecules,
+    rows: Sequence[Sequence[int]],
+    names: Sequence[str],
+    contacts: Sequence[Contact],
+    columns: Any,
 ) -> tuple[Feature, ...]:
-    """Torsions and then distances, or those of them that `columns` names, in its order."""
-    rows, names = _torsions(topology, torsions)
-    pairs = _pairs(topology, distances, n_frames if columns is None else 0)
-    rows, names = rows + pairs, _distinct(names + _pair_names(topology, pairs))
-    chosen = range(len(rows)) if columns is None else find_features("columns", columns, names)
-    atoms = {
-        index: describe_atom(topology.atom(index)) for index in {i for k in chosen for i in rows[k]}
-    }
+    """The rows and then the contacts, or those of them that `columns` names, in its order."""
+    names = [*names, *(contact.name for contact in contacts)]
+    chosen = range(len(names)) if columns is None else find_features("columns", columns, names)
     label = molecules.label.tolist()
-    return tuple(
-        Feature(
-            "torsion" if len(rows[k]) == 4 else "distance",
-            names[k],
-            tuple(rows[k]),
-            tuple(atoms[index] for index in rows[k]),
-            between_molecules=len({label[index] for index in rows[k]}) > 1,
-        )
-        for k in chosen
-    )
+    described = functools.cache(lambda index: describe_atom(topology.atom(index)))
+
+    def feature(k: int) -> Feature:
+        if k < len(rows):
+            kind, indices, n_first = "torsion" if len(rows[k]) == 4 else "distance", rows[k], 0
+        else:
+            _, first, second = contacts[k - len(rows)]
+            kind, indices, n_first = "contact", first + second, len(first)
+        is_between = len({label[index] for index in indices}) > 1
+        atoms = tuple(map(described, indices))
+        return Feature(kind, names[k], tuple(indices), atoms, is_between, n_first)
+
+    return tuple(map(feature, chosen))
+
+
+def are_names(columns: Any) -> bool:
+    """Whether `columns` gives features by name alone, and so whatever else the list holds."""
+    return columns is not None and not any(word.isdecimal() for word in _words(columns))
+
+
+def _words(columns: Any) -> list[str]:
+    return list(map(str, [columns] if isinstance(columns, str | numbers.Integral) else columns))
 
 
 def require_room(n_features: int, noise_bytes: int, n_frames: int) -> None:
@@ -66,23 +121,38 @@ def require_room(n_features: int, noise_bytes: int, n_frames: int) -> None:
         frames = f" of {n_frames:,} frames" if n_frames else ""
         raise ValueError(
             f"{n_features:,} features{frames} need about {needed / 1e9:,.1f} GB of memory before "
-            f"any fit, and this machine has {available / 1e9:,.1f} GB. Choose fewer (`distances` "
-            "ca, a list of pairs, or `torsions`), or take fewer frames with `stride`."
+            f"any fit, and this machine has {available / 1e9:,.1f} GB. Choose fewer: restrict the "
+            "atoms with `select`, or use `contacts` of a few residues, `distances` ca or "
+            "`torsions`. Or take fewer frames with `stride`."
         )
 
 
-def _torsions(topology: Any, torsions: Any) -> tuple[list[list[int]], list[str]]:
+def _torsions(
+    topology: Any, torsions: Any, selected: set[int] | None
+) -> tuple[list[list[int]], list[str]]:
     if isinstance(torsions, str):
-        indices, names = named_torsions(topology, _selection("torsions", torsions, TORSIONS))
-        return indices.tolist(), names
-    rows = _listed("torsions", torsions, 4, topology)
+        word = _selection("torsions", torsions, TORSIONS)
+        rows, names = named_torsions(topology, word, selected)
+        if not rows:
+            raise no_torsions(word, selected)
+        return rows, names
+    rows = _listed("torsions", torsions, 4, topology, selected)
     return rows, ["-".join(map(str, row)) for row in rows]
 
 
-def _pairs(topology: Any, distances: Any, n_frames: int) -> list[list[int]]:
+def _pairs(
+    topology: Any, distances: Any, selected: set[int] | None, n_frames: int
+) -> list[list[int]]:
     if not isinstance(distances, str):
-        return _listed("distances", distances, 2, topology)
-    atoms = named_atoms(topology, _selection("distances", distances, DISTANCES))
+        return _listed("distances", distances, 2, topology, selected)
+    word = _selection("distances", distances, DISTANCES)
+    if len(atoms := named_atoms(topology, word, selected)) < 2:
+        what = "atom(s) named CA" if word == "ca" else "heavy atom(s) outside water and ions"
+        where = "The topology has" if selected is None else "`select` leaves"
+        raise ValueError(
+            f"{where} {len(atoms)} {what}, so there is no distance. Give `distances` as rows of "
+            "two atom indices."
+        )
     require_room(math.comb(len(atoms), 2), 6 * 4, n_frames)  # Even the list may be too long.
     return list(map(list, itertools.combinations(atoms, 2)))
 
@@ -95,12 +165,16 @@ def _selection(name: str, word: str, known: Iterable[str]) -> str:
     return word.lower()
 
 
-def _listed(name: str, value: Any, width: int, topology: Any) -> list[list[int]]:
+def _listed(
+    name: str, value: Any, width: int, topology: Any, selected: set[int] | None
+) -> list[list[int]]:
     if value is None:
         return []
     indices = atom_indices(name, value, width)
     check_range(name, indices, topology.n_atoms)
-    return indices.tolist()
+    if not (rows := [row for row in indices.tolist() if is_selected(row, selected)]):
+        raise ValueError(f"`select` leaves none of the rows of `{name}`. Widen it, or drop it.")
+    return rows
 
 
 def _pair_names(topology: Any, pairs: list[list[int]]) -> list[str]:
@@ -110,19 +184,19 @@ def _pair_names(topology: Any, pairs: list[list[int]]) -> list[str]:
     return [f"d_{labels[first]}_{labels[second]}" for first, second in pairs]
 
 
-def _distinct(names: list[str]) -> list[str]:
+def distinct(names: list[str]) -> list[str]:
     """Append `.2`, `.3` and so on to repeated names, which residues with insertion codes have."""
-    counts, distinct = collections.Counter(), []
+    counts, found = collections.Counter(), []
     for name in names:
         counts[name] += 1
-        distinct.append(name if counts[name] == 1 else f"{name}.{counts[name]}")
-    return distinct
+        found.append(name if counts[name] == 1 else f"{name}.{counts[name]}")
+    return found
 
 
 def find_features(argument: str, columns: Any, names: Sequence[str]) -> list[int]:
     """The indices of the features that `columns` gives by name or by index."""
     places, chosen = {name: k for k, name in enumerate(names)}, []
-    for word in map(str, [columns] if isinstance(columns, str | numbers.Integral) else columns):
+    for word in _words(columns):
         if word in places:
             chosen.append(places[word])
         elif word.isdecimal() and int(word) < len(names):
@@ -156,11 +230,12 @@ def describe_features(samples: Samples) -> list[dict[str, Any]] | None:
         samples: from `feature_samples`, `torsion_samples` or `tg.io.read_samples`.
 
     Returns:
-        None if the coordinates are not a molecule's torsions and distances. Else a dict for each,
-        with its `kind` ("torsion", in radians, or "distance", in nm), its `name`, its atoms'
+        None if the coordinates are not a molecule's features. Else a dict for each, with its
+        `kind` ("torsion", in radians, or "distance" or "contact", in nm), its `name`, its atoms'
         `indices` from 0, and `between_molecules`, which is true where the nearest image is taken.
         Its `atoms` are dicts too, by which they can be found in a larger system: `chain` (from 0),
-        `chain_id`, `residue`, `residue_number`, `residue_index` (from 0) and `name`.
+        `chain_id`, `residue`, `residue_number`, `residue_index` (from 0) and `name`. A contact also
+        has `n_first`: so many of its atoms are of the first residue, and the rest of the second.
 
     Example:
         >>> import mdtraj
@@ -177,7 +252,12 @@ def describe_features(samples: Samples) -> list[dict[str, Any]] | None:
     require_samples(samples)
     if (features := molecular_features(samples)) is None:
         return None
-    return [
-        f._asdict() | {"indices": list(f.indices), "atoms": [atom._asdict() for atom in f.atoms]}
-        for f in features
-    ]
+    return list(map(_as_data, features))
+
+
+def _as_data(feature: Feature) -> dict[str, Any]:
+    data = feature._asdict()
+    if feature.kind != "contact":
+        del data["n_first"]
+    atoms = [atom._asdict() for atom in feature.atoms]
+    return data | {"indices": list(feature.indices), "atoms": atoms}

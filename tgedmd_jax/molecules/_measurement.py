@@ -1,9 +1,10 @@
-"""Torsions and distances of many frames, with their gradients in closed form.
+"""Torsions, distances and contacts of many frames, with their gradients in closed form.
 
 This is NumPy, so that reading compiles nothing. Frames lie along the last axis, where each step is
 one long loop.
 """
 
+import collections
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,25 +13,22 @@ from jaxtyping import Float, Int
 from ._bonds import Molecules, make_whole
 from ._cells import Cells, lengths_of
 from ._features import Feature
+from ._nearest import GroupPairs
 
 Vectors = Float[np.ndarray, "n 3 m"]
 
 
-class Measurement:
-    """How to get features from the positions of `atoms`: theirs, and those that connect them.
+class WholeAtoms:
+    """Some atoms and those that connect them, which suffice to make their molecules whole.
 
     Attributes:
+        atoms: the indices of both kinds, in order.
         parent: for each of `atoms`, the place of the one that it is linked to.
-        slots: the places of each feature's atoms. Among torsions, a distance has its two twice.
     """
 
-    def __init__(self, features: Sequence[Feature], molecules: Molecules) -> None:
-        width = max(len(feature.indices) for feature in features)
-        indices = np.array([(feature.indices * 2)[:width] for feature in features])
+    def __init__(self, indices: Int[np.ndarray, "..."], molecules: Molecules) -> None:
         self.atoms, self.parent = molecules.connect(np.unique(indices))
-        self.slots = np.searchsorted(self.atoms, indices)
         self._label = molecules.label[self.atoms]
-        self._is_torsion = np.array([feature.kind == "torsion" for feature in features])
 
     def whole_positions(self, positions: Float[np.ndarray, "m atoms 3"], cells: Cells) -> Vectors:
         return make_whole(
@@ -45,6 +43,26 @@ class Measurement:
             links[apart] += shifts
         return links
 
+
+class Measurement(WholeAtoms):
+    """How to get features from the positions of `atoms`.
+
+    Attributes:
+        slots: the places of each feature's atoms. A feature with fewer than the others repeats
+            some, and its gradient is zero in those slots.
+    """
+
+    def __init__(self, features: Sequence[Feature], molecules: Molecules) -> None:
+        indices = _padded_indices(features)
+        super().__init__(indices, molecules)
+        self.slots = np.searchsorted(self.atoms, indices)
+        self._kinds = np.array([feature.kind for feature in features])
+        self._contact_rows = np.flatnonzero(self._kinds == "contact")
+        contacts = ((self.slots[k], features[k]) for k in self._contact_rows.tolist())
+        self._contacts = GroupPairs(
+            [(slots[: f.n_first], slots[f.n_first : len(f.indices)]) for slots, f in contacts]
+        )
+
     @np.errstate(all="ignore")  # The caller names the frame in which a feature is undefined.
     def evaluate(
         self, whole: Vectors, cells: Cells, *, gradients: bool = True
@@ -53,8 +71,8 @@ class Measurement:
         values = np.empty((len(self.slots), whole.shape[2]))
         slopes = np.zeros((len(values), self.slots.shape[1] * gradients, *whole.shape[1:]))
         for rows, formula, width in (
-            (self._is_torsion, _torsion, 4),
-            (~self._is_torsion, _distance, 2),
+            (self._kinds == "torsion", _torsion, 4),
+            (self._kinds == "distance", _distance, 2),
         ):
             if rows.any():
                 links = (
@@ -63,7 +81,26 @@ class Measurement:
                 values[rows], by_atom = formula(*links, gradients=gradients)
                 for slot, gradient in enumerate(by_atom):
                     slopes[rows, slot] = gradient
+        # A contact has the gradient of the distance between the two atoms that are nearest.
+        m = whole.shape[2]
+        for found in self._contacts.nearest(lambda pairs: self.links(whole, pairs, cells), m):
+            rows = self._contact_rows[found.rows]
+            values[rows], by_atom = _distance(found.link, gradients=gradients)
+            for slot, gradient in zip((found.start, found.end), by_atom, strict=False):
+                slopes[rows[:, None], slot, :, np.arange(m)] = gradient.transpose(0, 2, 1)
         return values, slopes
+
+
+def _padded_indices(features: Sequence[Feature]) -> Int[np.ndarray, "k slots"]:
+    """A contact repeats its least shared atom, since σσᵀ costs the square of an atom's slots."""
+    width = max(len(feature.indices) for feature in features)
+    uses = collections.Counter(index for feature in features for index in feature.indices)
+    rows = []
+    for feature in features:
+        own = feature.indices
+        filler = (min(own, key=uses.__getitem__),) if feature.kind == "contact" else own
+        rows.append((own + filler * width)[:width])
+    return np.array(rows)
 
 
 def _distance(link: Vectors, *, gradients: bool) -> tuple[Float[np.ndarray, "n m"], list[Vectors]]:

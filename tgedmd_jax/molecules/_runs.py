@@ -19,6 +19,7 @@ from ._trajectories import FrameReader, Source
 
 _BLOCK = 2**13  # Features times frames that are measured at once, so that they stay in the cache.
 _FEWEST_FRAMES = 16  # In a block. NumPy's inner loops run over them.
+_MOST_DENSE = 24  # The most features that keep their dense covariance.
 
 
 class Run(NamedTuple):
@@ -61,7 +62,7 @@ class RunReader:
             sigma = np.sqrt(atom_covariances(topology, atoms, *bath))
             self._sigma = sigma[places].reshape(*measurement.slots.shape, 1, 1)
         entries = 3 * measurement.slots.shape[1]
-        self.is_dense = len(features) <= 2 * entries
+        self.is_dense = len(features) <= min(2 * entries, _MOST_DENSE)
         self._width = 0 if bath is None else len(features) if self.is_dense else entries
         self._dtype = working_dtype() if self.is_dense else np.dtype(np.float32)
         self._n_kept = 0
@@ -74,7 +75,8 @@ class RunReader:
         frames = FrameReader(source, self._topology, self._measurement.atoms)
         check = SplitCheck(source.name, self._links, self._may_refuse)
         x, noise = np.empty((0, k), working_dtype()), np.empty((0, k, self._width), self._dtype)
-        size = max(_FEWEST_FRAMES, _BLOCK // k)
+        torsions_wide = -(-self._measurement.slots.shape[1] // 4)
+        size = max(_FEWEST_FRAMES, _BLOCK // (k * torsions_wide))
         for chunk, stored in frames.read(skip, stride):
             self._n_kept += len(stored)
             self.require_room(self._n_kept)  # Some formats cannot be counted beforehand.

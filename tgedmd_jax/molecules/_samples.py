@@ -1,4 +1,4 @@
-"""`Samples` of torsions and distances, with the diffusion that the atoms' own induces on them."""
+"""`Samples` of a molecule's features, with the diffusion that the atoms' own induces on them."""
 
 import collections
 import warnings
@@ -12,8 +12,10 @@ from .._samples.rounded_times import uneven_steps, usual_spacing
 from .._samples.samples import Samples, with_molecule, with_times
 from .._util.checks import number_between, whole_number
 from ._bonds import Molecules
-from ._features import choose_features
+from ._contacts import ResiduePairs
+from ._features import are_names, atom_rows, choose_features, default_features
 from ._runs import Run, RunReader
+from ._selection import selected_atoms
 from ._topology import as_topology
 from ._trajectories import as_sources
 
@@ -23,6 +25,9 @@ def feature_samples(
     *,
     torsions: str | npt.ArrayLike | None = None,
     distances: str | npt.ArrayLike | None = None,
+    contacts: str | Sequence[str] | None = None,
+    contact_cutoff: float | None = None,
+    select: str | None = None,
     columns: Sequence[str | int] | None = None,
     topology: Any = None,
     temperature: float | None = None,
@@ -32,7 +37,7 @@ def feature_samples(
     dt: float | None = None,
     lagged: bool = False,
 ) -> Samples:
-    """Torsions and distances ξ of every frame, with the covariance ∇ξ a ∇ξᵀ (Itô's formula).
+    """Torsions, distances and contacts ξ of every frame, with the covariance ∇ξ a ∇ξᵀ.
 
     Files are read in chunks, and molecules are made whole in each frame's own box. Time and memory
     are linear in the number of features, which may be redundant. There is no drift, so `fit` uses
@@ -41,10 +46,21 @@ def feature_samples(
     Args:
         trajectories: an MDTraj trajectory, the path of one, or a list of either.
         torsions: "backbone" (φ and ψ), "sidechain" (χ₁ to χ₅), "all", or four atom indices from 0
-            in each row. With neither `torsions` nor `distances`, "backbone".
+            in each row. "nucleic" gives α to ζ and the glycosidic χ of each nucleotide, as does
+            "backbone" where there is no peptide; "backbone+nucleic" and "all+nucleic" give both.
+            If no features are asked for, "backbone", or the distances of a Cα model.
         distances: "heavy" (all pairs of heavy atoms outside water and ions), "ca" (all pairs of
             Cα atoms), or two atom indices in each row.
-        columns: the features to keep, by name or by index. By default torsions come first.
+        contacts: two selections in MDTraj's language, for the least distance between the heavy
+            atoms of each residue of one and each of the other. One selection gives its own pairs
+            of residues, three or more apart along a chain. Pairs that never come within
+            `contact_cutoff` are dropped, and a warning counts them.
+        contact_cutoff: in nm. By default 0.45, and 0.175 more for each residue of the pair that is
+            coarse, such as a lone Cα atom.
+        select: a selection that restricts all features to its atoms. A torsion is kept if the two
+            atoms of its axis are selected.
+        columns: the features to keep, by name or by index. By default torsions come first, and
+            contacts last. If all are given by name, no contact is dropped.
         topology: a path or an MDTraj topology, for files that do not list their own atoms.
         temperature: in K. With `friction`, a = 2kT/(γm) for each atom, and timescales are in ps.
             With neither, a = 1 nm² per unit of time, and only ratios of timescales have a meaning.
@@ -60,8 +76,8 @@ def feature_samples(
         a trajectory records none and there is no `dt`.
 
     Raises:
-        ValueError: for an unknown atom, a topology that does not match, or a selection that would
-            not fit in memory.
+        ValueError: for an unknown atom, a topology that does not match, a selection that is
+            malformed or empty, or features that would not fit in memory.
 
     Example:
         >>> import mdtraj
@@ -74,17 +90,61 @@ def feature_samples(
         Samples(50 samples in 7 dimensions)
         >>> samples.names[:2]
         ('0-1-2-3', 'd_BUT1_C1_BUT1_C2')
+        >>> pair = "name C1", "name C3 C4"
+        >>> tg.molecules.feature_samples(run, contacts=pair).names
+        ('contact_BUT1_BUT1',)
     """
-    sources = as_sources(trajectories)
+    return read_share(slice(None), **locals())
+
+
+def read_share(
+    share: slice,
+    trajectories: Any,
+    *,
+    torsions: Any,
+    distances: Any,
+    contacts: Any,
+    contact_cutoff: float | None,
+    select: str | None,
+    columns: Any,
+    topology: Any,
+    temperature: float | None,
+    friction: float | None,
+    skip: int,
+    stride: int,
+    dt: float | None,
+    lagged: bool,
+) -> Samples:
+    """`feature_samples` of a share of the trajectories, with the contacts that form in any."""
+    # A process need not see the other processes' files, unless it must find the same contacts.
+    sources = as_sources(trajectories if share == slice(None) else trajectories[share])
     skip, stride = whole_number("skip", skip, 0), whole_number("stride", stride, 1)
     dt = None if dt is None else number_between("dt", dt, 0)
     topology = as_topology(sources[0].content if topology is None else topology)
-    if torsions is None and distances is None:
-        torsions = "backbone"
+    if contact_cutoff is not None:
+        if contacts is None:
+            raise ValueError("`contact_cutoff` needs `contacts`. Pass both, or neither.")
+        contact_cutoff = number_between("contact_cutoff", contact_cutoff, 0)
+    selected = None if select is None else selected_atoms("select", select, topology)
+    if torsions is None and distances is None and contacts is None:
+        torsions, distances = default_features(topology, selected)
     lengths = (source.least_frames(topology.n_atoms) for source in sources)
     n_frames = sum(len(range(skip, length, stride)) for length in lengths)
     molecules = Molecules(topology)
-    features = choose_features(topology, molecules, torsions, distances, columns, n_frames)
+    columns = list(columns) if isinstance(columns, Iterator) else columns
+    rows, names = atom_rows(
+        topology, torsions, distances, selected, n_frames if columns is None else 0
+    )
+    found = []
+    if contacts is not None:
+        pairs = ResiduePairs(topology, molecules, contacts, selected)
+        every = sources if share == slice(None) else as_sources(trajectories)
+        found = (
+            pairs.contacts()
+            if are_names(columns)
+            else pairs.formed(every, skip, stride, contact_cutoff)
+        )
+    features = choose_features(topology, molecules, rows, names, found, columns)
     named = isinstance(torsions, str), isinstance(distances, str)
     bath = None if lagged else (temperature, friction)
     reader = RunReader(topology, molecules, features, bath, *named)
@@ -98,7 +158,7 @@ def feature_samples(
         texts[kind].append(text)
     for first, *others in texts.values():
         more = f" The same holds for {len(others):,} more trajectories." if others else ""
-        warnings.warn(first + more, stacklevel=2)
+        warnings.warn(first + more, stacklevel=3)
 
     clocks = [run.times if dt is None else dt * np.arange(run.n_frames) for run in runs]
     times = [clock[skip::stride] for clock in clocks if clock is not None]
@@ -149,6 +209,7 @@ def torsion_samples(
         >>> np.degrees(samples.x).round()
         array([[90.]])
     """
+    torsions = "backbone" if torsions is None else torsions
     return feature_samples(**locals())
 
 

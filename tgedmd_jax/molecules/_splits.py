@@ -36,7 +36,7 @@ def links_to_watch(
 ) -> Links:
     """The pairs of atoms whose distance would show a split molecule.
 
-    `along_bonds` says that the torsions are those of a peptide, whose atoms are bonded.
+    `along_bonds` says that the torsions are named ones, whose atoms are bonded.
     """
     found: dict[tuple[int, ...], tuple[bool, bool, str]] = {}
     atoms = [topology.atom(index) for index in measurement.atoms]
@@ -46,7 +46,7 @@ def links_to_watch(
         found.setdefault((min(a, b), max(a, b)), (is_peptide, is_bond, owner))
 
     torsions = [k for k, feature in enumerate(features) if feature.kind == "torsion"]
-    spans = [(k, *pair) for k in torsions for pair in itertools.pairwise(measurement.slots[k])]
+    spans = [(k, *pair) for k in torsions for pair in itertools.pairwise(measurement.slots[k, :4])]
     for k, a, b in spans if along_bonds else ():
         add(a, b, True, True, f"torsion {k}")
     for a, b in enumerate(measurement.parent):

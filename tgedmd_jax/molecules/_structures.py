@@ -162,7 +162,7 @@ def _require_same_features(
     if max(max(feature.indices) for feature in features) < len(molecules.label):
         measurement, cells = Measurement(features, molecules), Cells(frame.cells, 1)
         whole = measurement.whole_positions(frame.positions[:, measurement.atoms], cells)
-        change = measurement.evaluate(whole, cells)[0].T - np.asarray(sample.x)
+        change = measurement.evaluate(whole, cells, gradients=False)[0].T - np.asarray(sample.x)
         if (np.abs(np.sin(change / 2)) < 1e-3).all():
             return
     raise ValueError(f"{source.name} does not hold the frames of the samples. {_MEND}")

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -10,9 +11,11 @@ import scipy
 from jaxtyping import Float, Int
 
 from .._util.checks import number_between
+from ._nucleic import NUCLEIC, nucleic_torsions
 
 _BACKBONE, _SIDECHAIN = ("phi", "psi"), ("chi1", "chi2", "chi3", "chi4", "chi5")
-TORSIONS = {"backbone": _BACKBONE, "sidechain": _SIDECHAIN, "all": _BACKBONE + _SIDECHAIN}
+_PEPTIDE = {"backbone": _BACKBONE, "sidechain": _SIDECHAIN, "all": _BACKBONE + _SIDECHAIN}
+TORSIONS = (*_PEPTIDE, "nucleic", "backbone+nucleic", "all+nucleic")
 DISTANCES = ("heavy", "ca")
 
 
@@ -75,50 +78,79 @@ def backbone_torsions(topology: Any) -> tuple[Int[np.ndarray, "k 4"], list[str]]
         >>> indices.tolist(), labels
         ([[0, 1, 2, 3], [2, 3, 4, 5]], ['psi_GLY1', 'phi_GLY2'])
     """
-    return named_torsions(as_topology(topology), "backbone")
+    rows, labels = _labelled(_peptide_torsions(as_topology(topology), _BACKBONE), None)
+    if not rows:
+        raise no_torsions("backbone", None)
+    return np.array(rows, dtype=int), labels
 
 
-def named_torsions(topology: Any, selection: str) -> tuple[Int[np.ndarray, "k 4"], list[str]]:
-    """The atoms and the labels of one of `TORSIONS`, residue by residue."""
+def named_torsions(
+    topology: Any, word: str, selected: set[int] | None
+) -> tuple[list[list[int]], list[str]]:
+    """The atoms and the labels of one of `TORSIONS`, residue by residue, with peptides first.
+
+    Where no peptide has such torsions, a word for them stands for those of nucleic acids.
+    """
+    kinds = _PEPTIDE.get(word.removesuffix("+nucleic"), ())
+    rows, labels = _labelled(_peptide_torsions(topology, kinds), selected)
+    if rows and not word.endswith("nucleic"):
+        return rows, labels
+    kinds = ("chi",) if word == "sidechain" else NUCLEIC
+    more_rows, more_labels = _labelled(list(nucleic_torsions(topology, kinds)), selected)
+    return rows + more_rows, labels + more_labels
+
+
+def no_torsions(word: str, selected: set[int] | None) -> ValueError:
+    missing = {
+        "sidechain": "side-chain torsions (glycine and alanine have none)",
+        "nucleic": "nucleotides (with atoms named O5', C5', C4' and so on)",
+    }.get(word, "peptide backbone (atoms named N, CA and C in successive residues)")
+    where = "The topology has" if selected is None else "The atoms of `select` have"
+    return ValueError(
+        f"{where} no {missing}. Give `torsions` as rows of four atom indices, or use `distances` "
+        "or `contacts`."
+    )
+
+
+def is_selected(row: Sequence[int], selected: set[int] | None) -> bool:
+    """Whether the selection has both atoms of a distance, or the bond of a torsion's axis."""
+    return selected is None or selected.issuperset(row[1:3] if len(row) == 4 else row)
+
+
+def _peptide_torsions(topology: Any, kinds: Sequence[str]) -> list[tuple[Any, str, list[int]]]:
     geometry, torsions = import_mdtraj().geometry.dihedral, []
-    for kind in TORSIONS[selection]:
+    for kind in kinds:
         # The third atom of each torsion lies in the residue that it is named after.
-        rows = getattr(geometry, f"indices_{kind}")(topology)
+        rows = getattr(geometry, f"indices_{kind}")(topology).tolist()
         torsions += [(topology.atom(row[2]).residue, kind, row) for row in rows]
-    torsions.sort(key=lambda torsion: torsion[0].index)
-    if not torsions:
-        missing = "peptide backbone (atoms named N, CA and C in successive residues)"
-        if selection == "sidechain":
-            missing = "side-chain torsions (glycine and alanine have none)"
-        raise ValueError(
-            f"The topology has no {missing}. Give `torsions` as rows of four atom indices, or "
-            "use `distances`."
-        )
+    return sorted(torsions, key=lambda torsion: torsion[0].index)
+
+
+def _labelled(
+    torsions: Sequence[tuple[Any, str, list[int]]], selected: set[int] | None
+) -> tuple[list[list[int]], list[str]]:
     several = len({residue.chain.index for residue, _, _ in torsions}) > 1
-    labels = [f"{kind}_{residue_label(residue, several)}" for residue, kind, _ in torsions]
-    return np.array([row for _, _, row in torsions], dtype=int), labels
+    kept = [torsion for torsion in torsions if is_selected(torsion[2], selected)]
+    labels = [f"{kind}_{residue_label(residue, several)}" for residue, kind, _ in kept]
+    return [row for _, _, row in kept], labels
 
 
 def residue_label(residue: Any, with_chain: bool) -> str:
     return f"{residue.name}{residue.resSeq}" + (f"_{residue.chain.index}" if with_chain else "")
 
 
-def named_atoms(topology: Any, selection: str) -> list[int]:
+def is_heavy(atom: Any) -> bool:
+    return getattr(atom.element, "atomic_number", 0) > 1
+
+
+def named_atoms(topology: Any, selection: str, selected: set[int] | None) -> list[int]:
     """The atoms of one of `DISTANCES`. Water and ions are no part of either."""
     atoms = [atom for atom in topology.atoms if not atom.residue.is_water]
     # A residue of one atom is an ion, such as calcium, unless all are: then they are beads.
     atoms = [a for a in atoms if a.residue.n_atoms > 1 or a.residue.is_protein] or atoms
-    if selection == "ca":
-        found = [atom.index for atom in atoms if atom.name == "CA"]
-    else:
-        found = [atom.index for atom in atoms if getattr(atom.element, "atomic_number", 0) > 1]
-    if len(found) < 2:
-        what = "atom(s) named CA" if selection == "ca" else "heavy atom(s) outside water and ions"
-        raise ValueError(
-            f"The topology has {len(found)} {what}, so there is no distance. Give `distances` as "
-            "rows of two atom indices."
-        )
-    return sorted(found)
+    atoms = [atom for atom in atoms if selected is None or atom.index in selected]
+    is_wanted = (lambda atom: atom.name == "CA") if selection == "ca" else is_heavy
+    return sorted(atom.index for atom in atoms if is_wanted(atom))
 
 
 def atom_covariances(

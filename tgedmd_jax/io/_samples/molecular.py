@@ -1,4 +1,4 @@
-"""Torsions and distances from molecular dynamics files."""
+"""Torsions, distances and contacts from molecular dynamics files."""
 
 import inspect
 import os
@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._samples.rounded_times import usual_spacing
 from ..._samples.samples import Samples
-from ...molecules import feature_samples
 from ...molecules._formats import ENDINGS
+from ...molecules._samples import read_share
 from ...molecules._topology import DISTANCES, TORSIONS
 from .options import DECLARED, NOISE, Options
 from .sources import Source, is_array_file
@@ -26,20 +26,22 @@ def is_molecular(options: Options, files: Sequence[str]) -> bool:
     return bool(flags) or any(os.path.normpath(name).lower().endswith(endings) for name in files)
 
 
-def read_molecular(options: Options, files: Sequence[str]) -> tuple[Samples, float | None]:
-    """The samples without weights, and the time between frames if the files record it."""
+def read_molecular(
+    options: Options, files: Sequence[str], share: slice
+) -> tuple[Samples, float | None]:
+    """The samples of a share of the files, without weights, and any time between their frames."""
     if flags := options.given(*NOISE, "drift", "periodic"):
         raise ValueError(
             f"{flags[0]} does not apply to torsions and distances, whose periods are known and "
             "whose diffusion comes from the atoms. Drop it; `temperature` and `friction` set that "
             "diffusion."
         )
-    # An option is passed on as soon as `feature_samples` has an argument of its name.
-    names = DECLARED.keys() & inspect.signature(feature_samples).parameters.keys()
+    # An option is passed on as soon as `read_share` has an argument of its name.
+    names = DECLARED.keys() & inspect.signature(read_share).parameters.keys()
     keywords = {name: getattr(options, name) for name in names}
     keywords["torsions"] = _selection("torsions", options.torsions, TORSIONS, 4)
     keywords["distances"] = _selection("distances", options.distances, DISTANCES, 2)
-    samples = feature_samples(files, **keywords)
+    samples = read_share(share, files, **keywords)
     spacings = (usual_spacing(np.asarray(times) / options.stride) for times in samples.times or ())
     return samples, next(filter(None, spacings), None)
 

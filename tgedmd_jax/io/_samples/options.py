@@ -17,7 +17,9 @@ from typing import Any, Literal
 
 from ..._util.checks import whole_number
 
-Kind = Literal["columns", "periods", "rows", "positive", "path", "noise", "source", "switch"]
+Kind = Literal[
+    "columns", "periods", "rows", "positive", "path", "text", "texts", "noise", "source", "switch"
+]
 NOISE = ("sigma", "covariance")
 WEIGHTS = ("weights", "log_weights", "bias")
 EXCLUSIVE = (NOISE, (*WEIGHTS, "umbrellas", "reweight"))  # At most one of each may be given.
@@ -64,11 +66,21 @@ class Options:
             an MDTraj topology, and the keyword may also be spelled `top`.
         torsions: the torsion angles to use as coordinates: "backbone" for every phi and psi,
             "sidechain" for every chi, "all" for both, or a file with four atom indices (from 0) in
-            each row. Without `distances`, the default is "backbone". In Python, an array may hold
-            the indices.
+            each row. "nucleic" gives the backbone and glycosidic torsions of nucleic acids, as does
+            "backbone" where there is no peptide; "backbone+nucleic" and "all+nucleic" give both.
+            Without `distances` or `contacts`, the default is "backbone", or the distances of a
+            model that has only alpha carbons. In Python, an array may hold the indices.
         distances: the distances to use as coordinates: "heavy" for all pairs of heavy atoms, "ca"
             for all pairs of alpha carbons, or a file with two atom indices (from 0) in each row.
             In Python, an array may hold the indices.
+        contacts: one or two selections in MDTraj's language, such as "resname LIG" "protein". The
+            coordinates are the least heavy-atom distances between each residue of one and each of
+            the other, or between the residues of a single selection. Contacts that never form are
+            dropped. In Python, pass one string or a pair of them.
+        contact_cutoff: the distance in nm within which a contact counts as formed. The default is
+            0.45, and 0.175 more for each coarse residue of the pair, such as a lone alpha carbon.
+        select: a selection in MDTraj's language, such as "resid 10 to 40". Torsions, distances and
+            contacts are restricted to its atoms.
         temperature: the temperature in K. With `friction`, it gives each atom the diffusion
             constant kT/(friction x mass).
         friction: the Langevin friction coefficient, in 1/ps.
@@ -107,8 +119,11 @@ class Options:
     stride: int = _option("input", "rows", "N", 1)
     dt: float | None = _option("input", "positive", "TIME")
     topology: Any = _option("molecules", "path", "FILE", flags=("--top", "--topology"))
-    torsions: Any = _option("molecules", "path", "backbone|sidechain|all|FILE")
+    torsions: Any = _option("molecules", "path", "backbone|sidechain|all|nucleic|FILE")
     distances: Any = _option("molecules", "path", "heavy|ca|FILE")
+    contacts: Any = _option("molecules", "texts", "SELECTION")
+    contact_cutoff: float | None = _option("molecules", "positive", "NM", needs="contacts")
+    select: str | None = _option("molecules", "text", "SELECTION")
     temperature: float | None = _option("molecules", "positive", "K", needs="friction")
     friction: float | None = _option("molecules", "positive", "PER_PS", needs="temperature")
     sigma: Any = _option("noise", "noise", "SOURCE")

@@ -74,7 +74,7 @@ def _require_no_joint_step(options: Options) -> None:
 
 
 def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Reading:
-    samples, dt = read_molecular(options, files[share])
+    samples, dt = read_molecular(options, files, share)
     x = [np.asarray(piece) for piece in samples.trajectories]
     own = Trajectories(files[share], x, None, share, len(files), options.rows)
     samples = samples.with_weights(**read_weights(options, own))
