@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import shlex
 import warnings
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..analysis import calibrate_time
 from ..analysis._findings import Findings, analyse, optional
 from ..io._run import summary
 from ..io._run.figures import write_figures
-from ..io._run.folder import RunFolder
+from ..io._run.folder import REPORT, RunFolder
 from ..io._run.write import finish, write_arrays
 from ..molecules import describe_features, write_structures
 from . import arguments, hosts
@@ -28,6 +29,7 @@ from .report import report
 
 
 def run(options: argparse.Namespace) -> None:
+    command = _command(options)
     arguments.check(options)
     options.n_eigen = options.n_eigen or max(4, options.states or 0)
     hosts.connect(options)
@@ -62,12 +64,33 @@ def run(options: argparse.Namespace) -> None:
             "warnings": list(dict.fromkeys(everyones)),
             "chosen": fitted.chosen,
             "files": files,
+            "command": command,
         }
         settings = {name: value for name, value in vars(options).items() if name != "command"}
         content = summary.content(found, inputs.samples, devices, settings, **records)
         with devices.together():
             if devices.is_first:
-                say(f"Wrote to {folder.path}: {', '.join(finish(folder, content))}")
+                names = finish(folder, content, found.resolved)
+                say(f"Wrote to {folder.path}: {', '.join(names)}")
+                if REPORT in names:
+                    say(f"Open {folder.path / REPORT} in a browser.")
+
+
+def _command(options: argparse.Namespace) -> str:
+    """The command that gives these options, quoted for a shell."""
+    arguments.add_arguments(parser := argparse.ArgumentParser(add_help=False))
+    words = []
+    # The files may be many, so they come last. Before them, --out ends any other flag's list.
+    for action in sorted(
+        parser._actions, key=lambda each: (each.dest == "files", each.dest == "out")
+    ):
+        value, flag = getattr(options, action.dest, action.default), action.option_strings[:1]
+        if value == action.default or (action.nargs == 0 and value != action.const):
+            continue
+        for use in value if isinstance(action, argparse._AppendAction) else [value]:
+            given = [] if action.nargs == 0 else use if isinstance(use, list | tuple) else [use]
+            words += [*flag, *map(str, given)]
+    return shlex.join(["tgedmd", "fit", *words])
 
 
 def _read(options: argparse.Namespace, devices: Devices) -> tuple[Inputs, list[dict[str, Any]]]:

@@ -1,7 +1,6 @@
 """What `autofit` returns."""
 
 import dataclasses
-import html
 import textwrap
 from typing import Any
 
@@ -10,7 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._util.markup import for_notebook, tag, words
 from .._util.text import numbers, table
+from .._util.timescale_markup import timescale_table
 from .._util.units import in_unit, time_cell, time_text
 from .intervals import Intervals
 from .model import Model, implied_times
@@ -107,11 +108,11 @@ class Estimate(Intervals):
                 row.insert(4, cell)
         return rows
 
-    def _title(self) -> str:
+    def _title(self, names_unit: bool = True) -> str:
         unit, lag = "", ""
         if self.lag is not None:
             unit, lag = (
-                in_unit(self.unit),
+                in_unit(self.unit) * names_unit,
                 f" at a lag of {time_text(self.lag_time or 0, self.unit)}",
             )
         count = self.model.n_samples
@@ -122,15 +123,12 @@ class Estimate(Intervals):
         return "\n".join([table(self._title(), self._rows()), *notes])
 
     def _repr_html_(self) -> str:
-        # The class keeps a notebook from typesetting a name that has dollar signs.
-        head, *body = ([html.escape(cell) for cell in row] for row in self._rows())
-        lines = [f"<tr><th>{'</th><th>'.join(head)}</th></tr>"]
-        lines += [f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body]
-        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.advice)
-        content = (
-            f"<table><caption>{html.escape(self._title())}</caption>{''.join(lines)}</table>{notes}"
-        )
-        return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+        upper = np.where(np.asarray(self.resolved), np.asarray(self.upper), np.inf)
+        times = np.array([self.timescales, self.lower, upper], float)
+        _, _, _, _, *columns = zip(*self._rows(), strict=True)
+        more = {name: list(map(words, cells)) for name, *cells in columns}
+        shown = timescale_table(self._title(names_unit=False), times, self.unit, more)
+        return for_notebook(shown, *(tag("p", text) for text in self.advice))
 
 
 def leading_coordinates(shares: Float[np.ndarray, "d"], names: tuple[str, ...]) -> str:

@@ -1,5 +1,6 @@
 """What all plots share. Matplotlib is imported only once something is drawn."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -43,6 +44,20 @@ def count_along_x(ax: Axes) -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def ticks_in_degrees(ax: Axes, periods: Sequence[float | None]) -> None:
+    """Label each axis whose period is 2π in degrees. Its data stay in radians."""
+    from matplotlib.ticker import FuncFormatter, MultipleLocator
+
+    for axis, period in zip((ax.xaxis, ax.yaxis), periods, strict=False):
+        if period and math.isclose(period, 2 * math.pi, rel_tol=1e-4):
+            low, high = axis.get_data_interval()
+            step = next((s for s in (1, 5, 10, 30, 60) if math.degrees(high - low) < 5.5 * s), 90)
+            axis.set_major_locator(MultipleLocator(math.radians(step)))
+            axis.set_major_formatter(
+                FuncFormatter(lambda x, _: f"{round(math.degrees(x))}°".replace("-", "−"))
+            )
 
 
 def legend(ax: Axes, **options: Any) -> None:

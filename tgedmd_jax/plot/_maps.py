@@ -1,5 +1,6 @@
 """Plots of eigenfunctions and metastable states over one or two coordinates."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 from .._fit.estimate import Estimate, model_of
 from .._fit.model import Model
 from .._util.checks import whole_number
+from .._util.timescale_markup import percent
 from ..analysis import States
 from ..analysis._rows import pieces
-from ._axes import Axes, axes, legend, name_axes, require
-from ._view import choose_view
+from ._axes import Axes, axes, legend, name_axes, require, ticks_in_degrees
+from ._view import choose_view, has_own_descriptor, two_axes
 
+_MOST_DESCRIBED = 6
 _STATE_MAPS = ("Blues", "Oranges", "Greens", "Reds", "Purples")  # They match C0 to C4.
 
 
@@ -66,6 +69,7 @@ def eigenfunction(
     if len(view.coords) == 1:
         ax.scatter(places[:, 0], values, **_dots(len(x)))
         name_axes(ax, view.labels[0], name)
+        ticks_in_degrees(ax, view.periods)
         return ax
     # A few wild values in the tails would wash out the colours.
     reach = np.quantile(np.abs(values), 0.998)
@@ -74,6 +78,7 @@ def eigenfunction(
     )
     ax.figure.colorbar(dots, ax=ax, label=name)
     name_axes(ax, *view.labels)
+    ticks_in_degrees(ax, view.periods)
     return ax
 
 
@@ -88,11 +93,15 @@ def states(
     """Plot the metastable states, at up to 20,000 evenly spaced samples.
 
     Over two coordinates, each dot has the colour of its state, and is pale if its membership is
-    low. Over one coordinate, the memberships are drawn. The legend gives the populations.
+    low. Over one coordinate, the memberships are drawn. The legend gives each state's population
+    and its description.
 
     Args:
         result: the `States` from `tg.pcca`.
-        samples, coords, labels: as for `tg.plot.eigenfunction`.
+        samples, labels: as for `tg.plot.eigenfunction`.
+        coords: as for `tg.plot.eigenfunction`. By default they include `result.coordinates`, which
+            separate the states best. With `labels` or your own descriptor, the default is the
+            first two.
         ax: where to draw. By default a new figure.
 
     Returns:
@@ -108,6 +117,8 @@ def states(
         ('φ', 'ψ')
     """
     require("result", result, States, "`tg.pcca`")
+    if coords is None and labels is None and not has_own_descriptor(result._model):
+        coords = two_axes(result.coordinates, range(result._model.dim))
     view = choose_view(result._model, samples, coords, labels)
     x, places = view.subsample()
     chi, ax = np.asarray(result.memberships(x)), axes(ax)
@@ -118,10 +129,18 @@ def states(
             ax.scatter(places[:, 0], chi[:, i], **style)
         elif own.any():
             ax.scatter(*places[own].T, alpha=chi[own, i].clip(0, 1) ** 2, **style)
-        ax.plot([], [], "o", color=f"C{i}", label=f"{i}: {100 * population:.3g}%")
+        ax.plot([], [], "o", color=f"C{i}", label=_entry(result, i, population))
     name_axes(ax, *(*view.labels, "membership")[:2])
+    ticks_in_degrees(ax, view.periods)
     legend(ax, title="state", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
+
+
+def _entry(result: States, state: int, population: float) -> str:
+    """A state's entry in the legend. Many states leave no room for their descriptions."""
+    described = result.descriptions[state] if result.n_states <= _MOST_DESCRIBED else ""
+    lines = textwrap.wrap(described, 26, max_lines=2, placeholder=" …", break_on_hyphens=False)
+    return "\n".join([f"{state}: {percent(population)}", *lines])
 
 
 def ramachandran(
@@ -168,8 +187,7 @@ def ramachandran(
         raise ValueError("`coords` has one entry. Pass two, those of φ and ψ.")
     edges = np.linspace(-180, 180, whole_number("bins", bins, 2) + 1)
     density = np.zeros((len(edges) - 1,) * 2)
-    periods = [None if view.descriptor else view.samples.periods[c] for c in view.coords]
-    to_degrees = np.array([360 / (period or 2 * np.pi) for period in periods])
+    to_degrees = np.array([360 / (period or 2 * np.pi) for period in view.periods])
     for piece, weights in pieces(view.samples):
         phi, psi = ((to_degrees * view.places(piece) + 180) % 360 - 180).T
         own = np.asarray(result.assign(piece)) == state

@@ -27,6 +27,10 @@ class View(NamedTuple):
     coords: tuple[int, ...]
     labels: tuple[str, ...]
 
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        return tuple(None if self.descriptor else self.samples.periods[c] for c in self.coords)
+
     def places(self, piece: Samples) -> Float[np.ndarray, "b coords"]:
         if self.descriptor is None:
             return np.asarray(piece.x)[:, self.coords]
@@ -39,8 +43,18 @@ class View(NamedTuple):
         return np.asarray(few.x)[kept], self.places(few)[kept]
 
 
+def has_own_descriptor(model: Model) -> bool:
+    """The outputs of the descriptor that `autofit` learns mean nothing to a reader."""
+    return model.basis.descriptor is not None and not isinstance(model.basis.descriptor, Network)
+
+
+def two_axes(leading: Sequence[int], others: Sequence[int]) -> list[int]:
+    """The leading coordinates in ascending order, with the first of `others` if there is room."""
+    return sorted(list(dict.fromkeys(map(int, [*leading, *others])))[:2])
+
+
 def choose_view(
-    model: Model,
+    model: Model | None,
     samples: Any,
     coords: Any,
     labels: Sequence[str] | None,
@@ -48,15 +62,14 @@ def choose_view(
 ) -> View:
     """Choose the coordinates to draw. Labels are `labels`, the samples' names, or `unnamed`."""
     samples = samples if isinstance(samples, Samples) else Samples(samples, sigma=1.0)
-    if samples.dim != model.dim:
+    if model is not None and samples.dim != model.dim:
         raise ValueError(
             f"`samples` has {samples.dim} coordinates, but the model was fitted on {model.dim}. "
             "Pass whole states, and choose the axes with `coords`."
         )
     descriptor, names = None, samples.names
     named = names != coordinate_names(None, samples.dim)
-    # The outputs of the descriptor that `autofit` learns mean nothing to a reader.
-    if model.basis.descriptor is not None and not isinstance(model.basis.descriptor, Network):
+    if model is not None and has_own_descriptor(model):
         descriptor = trace_descriptor(model.basis.descriptor, model.dim, "descriptor")
         names, named = [f"ξ[{k}]" for k in range(int(np.prod(descriptor.shape)))], False
     given = range(min(2, len(names))) if coords is None else np.atleast_1d(coords).tolist()

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..._execution.checkpoint import remove_checkpoints
 from ..._util.atomic import remove_partial_files
 
-SUMMARY = "summary.json"
+SUMMARY, REPORT = "summary.json", "report.html"
 _RESULTS = (
     "model.npz",
     "eigenfunctions.npy",
@@ -17,6 +17,7 @@ _RESULTS = (
     "timescales.png",
     "eigenfunctions.png",
     "importance.png",
+    "free_energy.png",
     "states.png",
     "implied_timescales.png",
     "chapman_kolmogorov.png",
@@ -28,7 +29,8 @@ def _results_in(folder: Path) -> list[str]:
     """The names of the result files in a folder, with the summary last."""
     names = (path.name for path in folder.glob("state-*.pdb"))
     structures = sorted(name for name in names if re.fullmatch(r"state-\d+\.pdb", name))
-    return [name for name in (*_RESULTS, *structures, SUMMARY) if os.path.lexists(folder / name)]
+    known = (*_RESULTS, *structures, REPORT, SUMMARY)
+    return [name for name in known if os.path.lexists(folder / name)]
 
 
 class RunFolder:

@@ -1,6 +1,7 @@
 """`write_run`, and the steps that it shares with the command."""
 
 import dataclasses
+import json
 import os
 import warnings
 from pathlib import Path
@@ -8,20 +9,23 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from ..._execution.devices import Devices
 from ..._fit.estimate import Estimate, split_estimate
 from ..._fit.model import Model, evaluate, slowest
 from ..._samples.samples import Samples, time_unit
 from ..._util.atomic import atomic_write
+from ..._util.warning import emit_warnings
 from ...analysis._arguments import eigenfunction_count, validate_pair
-from ...analysis._findings import Findings, analyse
+from ...analysis._findings import Findings, analyse, optional
 from ...molecules import describe_features
 from .._saved.model import save
 from . import summary
 from .figures import write_figures
-from .folder import SUMMARY, RunFolder
+from .folder import REPORT, SUMMARY, RunFolder
 from .frames import write_frames
+from .report.page import write_report
 
 
 def write_run(
@@ -43,7 +47,7 @@ def write_run(
         overwrite: whether to replace a run that is there.
 
     Returns:
-        The names of the files. `read_run` opens them.
+        The names of the files. `read_run` opens them, and a browser opens `report.html`.
 
     Example:
         >>> samples = tg.Samples(np.random.default_rng(0).normal(size=500), covariance=2)
@@ -72,17 +76,30 @@ def write_run(
         texts = [str(each.message) for each in caught]
         chosen = {"tried": estimate.tried if estimate else ()}
         content = summary.content(found, samples, devices, {}, warnings=texts, chosen=chosen)
-        names = finish(run, content)
+        names = finish(run, content, found.resolved)
     for each in caught:
         warnings.warn(each.message, stacklevel=2)
     return names
 
 
-def finish(folder: RunFolder, content: dict[str, Any]) -> list[str]:
-    """Write the summary, move all results into the folder, and return their names."""
+def finish(
+    folder: RunFolder, content: dict[str, Any], resolved: Bool[np.ndarray, "n"]
+) -> list[str]:
+    """Write the report and the summary, move all results into the folder, and return their names.
+
+    `resolved` is what the model knows of its timescales, which a summary may not record.
+    """
+    plain, name = json.loads(summary.strict_json(content)), folder.path.resolve().name
+    for i in np.flatnonzero(~resolved):
+        plain["timescales"][i] = None
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        optional(f"is no {REPORT}", lambda: write_report(folder.staging, plain, name))
+    failures = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
     with atomic_write(folder.staging / SUMMARY) as file:
-        file.write(summary.strict_json(content))
-    return folder.publish()
+        file.write(summary.strict_json(content | {"warnings": [*content["warnings"], *failures]}))
+    names = folder.publish()
+    emit_warnings(failures)
+    return names
 
 
 def write_arrays(folder: RunFolder, found: Findings, samples: Samples, devices: Devices) -> None:

@@ -1,0 +1,1 @@
+"""`report.html`, which is made from a run's summary and its figures."""
