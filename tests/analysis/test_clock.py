@@ -106,5 +106,5 @@ def test_calibration_does_not_depend_on_the_order_of_the_files():
     assert found[0].factor == pytest.approx(found[1].factor, rel=1e-8)
     assert found[0].lag_time == pytest.approx(2.0)
     assert found[0].timescales[0] == pytest.approx(2.1, rel=0.15)
-    with pytest.raises(ValueError, match=r"`dt` is one spacing.*0.1 and 0.5"):
+    with pytest.raises(ValueError, match=r"`dt` sets one time step.*0.1 and 0.5"):
         tg.analysis.calibrate_time(model, samples, 4, dt=0.1)

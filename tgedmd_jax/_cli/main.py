@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import importlib.metadata
 import os
@@ -11,8 +12,9 @@ from typing import NoReturn
 
 import jax
 
+from .._execution.progress import Log, is_watched
 from . import arguments, demo, export, fit
-from .messages import explained
+from .messages import explained, say
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,7 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     options = _parser().parse_args(argv)
     try:
-        {"demo": demo.run, "export": export.run, "fit": fit.run}[options.command](options)
+        is_logged = options.command == "fit" and not is_watched()
+        with Log(say) if is_logged else contextlib.nullcontext():
+            {"demo": demo.run, "export": export.run, "fit": fit.run}[options.command](options)
     except KeyboardInterrupt:
         return _failed("interrupted.", 130)
     except Exception as error:

@@ -12,7 +12,7 @@ from .._util.units import in_unit, time_text
 from ..analysis import States
 from ..analysis._findings import Findings
 from ..analysis._resolution import unless_open
-from ..io._run.summary import state_results
+from ..analysis._states.text import matrix_text, states_text
 
 _MOST_WITH_RATES = 8
 
@@ -56,23 +56,16 @@ def _timescales(found: Findings) -> str:
 
 
 def _states(found: Findings, states: States) -> str:
-    n, results = states.n_states, state_results(found) or {}
-    times = results["calibrated"] or results
-    resolved = np.ones((n, n), bool) if states.resolved is None else results["resolved"]
-    rates, shortest = times["rates"], times["shortest_lifetimes"]
-    lifetimes = unless_open(times["lifetimes"], resolved.diagonal(), shortest, found.model.unit)
-    unit = f" ({found.time_unit})" if found.calibration else in_unit(found.model.unit)
-    columns = {"population": np.asarray(states.populations), f"lifetime{unit}": lifetimes}
-    for j in range(n if n <= _MOST_WITH_RATES else 0):
-        columns[f"rate to {j}"] = cells = unless_open(rates[:, j], resolved[:, j])
-        cells[j] = "-"
-    title = f"{n} states, crispness {states.crispness:.2f}"
-    title += f" (the spectral gap suggests {states.suggested})"
-    rows = zip(range(n), *columns.values(), strict=True)
+    n, factor = states.n_states, float(found.calibration.factor if found.calibration else 1)
+    text = states_text(states, factor, found.time_unit if found.calibration else None)
+    resolved = np.ones((n, n), bool) if states.resolved is None else np.asarray(states.resolved)
+    if n <= _MOST_WITH_RATES:
+        rates = unless_open(np.ravel(np.asarray(states.rates)) / factor, resolved.ravel())
+        text += "\n\n" + matrix_text("Rates", rates)
 
     notes = []
     if found.calibration is not None:
-        notes.append("Lifetimes and rates are in calibrated time.")
+        notes.append(f"Times and rates are calibrated. The unit of time is: {found.time_unit}.")
     elif found.model.unit is not None:
         notes.append(
             f"Rates are in 1/{found.time_unit}."
@@ -81,7 +74,7 @@ def _states(found: Findings, states: States) -> str:
         )
     elif found.features is not None:
         notes.append(
-            "Lifetimes and rates are not calibrated: they are in the model's time, which is real "
+            "Times and rates are not calibrated: they are in the model's time, which is real "
             "time only up to a factor. --lagged gives real times for unbiased runs."
         )
     if not resolved.all():
@@ -90,4 +83,4 @@ def _states(found: Findings, states: States) -> str:
             "where the runs began."
         )
     lines = textwrap.wrap(" ".join(notes), 96, break_on_hyphens=False)
-    return "\n".join([table(title, [("state", *columns), *rows]), *lines])
+    return "\n".join([text, *lines])

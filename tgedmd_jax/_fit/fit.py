@@ -69,8 +69,8 @@ def fit(
             complex eigenvalues.
         batch_size: how many samples to process at a time. It changes speed and memory use, but not
             the result.
-        progress: whether to show a progress bar. By default one appears after 2 s, in a terminal or
-            a notebook.
+        progress: whether to show progress. By default a bar appears after 2 s in a terminal or a
+            notebook. Elsewhere, plain lines go to standard error after 20 s.
         mesh: a `jax.sharding.Mesh` of devices to share the samples among. If it spans several
             processes, each process passes its own samples.
         checkpoint: a folder in which to save progress. If the job is killed, the same call resumes

@@ -14,7 +14,9 @@ from ._effective import EffectiveDynamics, effective_dynamics
 from ._intervals import timescale_intervals
 from ._passage.passage import Committor, PassageTime, committor, passage_time
 from ._prediction import correlation, predict
-from ._states.pcca import States, pcca
+from ._states.pcca import pcca
+from ._states.rates import Pathway
+from ._states.states import States
 
 __all__ = [
     "Calibration",
@@ -24,6 +26,7 @@ __all__ = [
     "ImpliedTimescales",
     "Intervals",
     "PassageTime",
+    "Pathway",
     "Scan",
     "States",
     "calibrate_time",

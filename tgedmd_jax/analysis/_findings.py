@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Bool
 
+from .._execution.progress import log_stage
 from .._fit.estimate import Estimate, split_estimate
 from .._fit.intervals import Intervals
 from .._fit.model import Model, implied_times
@@ -16,7 +17,8 @@ from ._calibration import Calibration
 from ._checks.chapman_kolmogorov import ChapmanKolmogorov, chapman_kolmogorov
 from ._checks.implied import ImpliedTimescales, implied_timescales
 from ._intervals import timescale_intervals
-from ._states.pcca import States, pcca
+from ._states.pcca import pcca
+from ._states.states import States
 
 T = TypeVar("T")
 
@@ -69,8 +71,10 @@ def analyse(
         emit_warnings(
             [f"The intervals rest on {len(pool):,} of the samples, so they may be too wide."]
         )
+    log_stage("metastable states")
     states = optional("are no states", lambda: pcca(result, pool, n_states))
     if model.lag is not None:
+        log_stage("implied timescales and the Chapman-Kolmogorov test")
         implied = optional(
             "are no implied timescales", lambda: implied_timescales(result, pool, n_eigen=n)
         )

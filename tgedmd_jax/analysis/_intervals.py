@@ -1,6 +1,6 @@
 """Confidence intervals for timescales, from each sample's influence on the eigenvalues."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +11,16 @@ from .._fit.intervals import Intervals
 from .._fit.model import Model
 from .._generator.galerkin import generator_eigenvalues
 from .._generator.problem import Problem
-from .._samples.samples import Samples, time_unit, weight_errors
+from .._samples.samples import Samples, time_unit
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors, number_between
 from .._util.spelling import also_spelled
 from .._util.warning import emit_warnings
-from .._validation.blocks import FEWEST_BLOCKS, block_starts, cell_starts, independent_count
+from .._validation.blocks import FEWEST_BLOCKS
 from .._validation.errors import effective_count, linearised_half_width
 from ._arguments import checked_model, eigenfunction_count, require_decay, validate_problem
-from ._rows import pieces, values_and_densities
-
-_TOO_FEW = 10  # With fewer independent stretches than this, their spread says little.
+from ._influence import TOO_FEW, TermSums
+from ._rows import values_and_densities
 
 
 @explain_linalg_errors
@@ -64,9 +63,9 @@ def timescale_intervals(
     require_decay(model, n)
     if len(samples) < 2 * FEWEST_BLOCKS:
         raise ValueError(f"`samples` has {len(samples)} rows, too few for an interval. Pass more.")
-    starts = cell_starts(samples.lengths)
-    weights, (stiffness, mass, means), replicates = _cell_sums(model, problem, n, starts)
-    ritz_values = stiffness.sum(axis=0) / mass.sum(axis=0)
+    sums = TermSums(problem.samples, _terms(model, problem, n))
+    stiffness, mass, _ = sums.total.reshape(3, -1)
+    ritz_values = stiffness / mass
     eigenvalues = generator_eigenvalues(ritz_values, problem.lag_time)
     # The derivative of κ with respect to the Ritz value.
     slopes = 1 if problem.lag_time is None else np.exp(-problem.lag_time * eigenvalues)
@@ -76,41 +75,31 @@ def timescale_intervals(
             "fitted on."
         )
 
-    def influence(stiffness: np.ndarray, of_mass: np.ndarray) -> np.ndarray:
-        changes = slopes * (stiffness - ritz_values * of_mass) / mass.sum(axis=0)
+    def influence(terms: Inexact[np.ndarray, "b 3*k"]) -> Float[np.ndarray, "b k"]:
+        of_stiffness, of_mass, _ = np.split(terms, 3, axis=1)
+        changes = slopes * (of_stiffness - ritz_values * of_mass) / mass
         return changes.real / np.real(eigenvalues)
 
-    if replicates is None:
-        # The influence can hide a slow tail under fast noise. The eigenfunctions show that tail.
-        centred = means - weights[:, None] * means.sum(axis=0)
-        cells = influence(stiffness, mass)
-        independent = independent_count(np.hstack([cells, centred.real]))
-        blocks = block_starts(starts, samples.lengths, weights, independent)
-        shares, sums = np.add.reduceat(weights, blocks), np.add.reduceat(cells, blocks)
-    else:
-        independent, sums = np.inf, influence(*replicates)
-        shares = np.full(len(sums), 1 / len(sums))
+    # The influence can hide a slow tail under fast noise. The eigenfunctions show that tail.
+    centred = sums.centred()
+    terms, shares, independent = sums.blocks(
+        np.c_[influence(centred), np.real(centred[:, 1 - n :])]
+    )
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        spread = np.exp(linearised_half_width(sums, shares, level))
+        spread = np.exp(linearised_half_width(influence(terms), shares, level))
     spread = np.where(spread >= 1, spread, np.inf)
 
     emit_warnings(_diagnostics(independent, effective_count(shares)))
     timescales = -1 / np.real(eigenvalues)
     unit = None if model.lag is None else time_unit(samples)
     ends = (jnp.asarray(t) for t in (timescales, timescales / spread, timescales * spread))
-    return Intervals(*ends, level=level, n_blocks=len(sums), unit=unit)
+    return Intervals(*ends, level=level, n_blocks=len(shares), unit=unit)
 
 
-def _cell_sums(
-    model: Model, problem: Problem, n: int, starts: np.ndarray
-) -> tuple[
-    Float[np.ndarray, "cells"],
-    Inexact[np.ndarray, "3 cells n-1"],
-    Inexact[np.ndarray, "2 replicates n-1"] | None,
-]:
-    """The weight of each cell, and its parts of ⟨χ, Lφ⟩, ⟨χ, φ⟩ and ⟨1, φ⟩. Where the weights were
-    estimated, also how each of their replicates moves the first two.
-    """
+def _terms(
+    model: Model, problem: Problem, n: int
+) -> Callable[[Samples], Inexact[np.ndarray, "b 3*k"]]:
+    """A function that gives each sample's parts of ⟨χ, Lφ⟩, ⟨χ, φ⟩ and ⟨1, φ⟩."""
     vectors = np.asarray(model.eigenvectors)
     columns = vectors[:, 1:n]
     if not model.reversible:
@@ -118,32 +107,23 @@ def _cell_sums(
             left = np.linalg.inv(vectors)[1:n].T
         columns = np.hstack([part(z) for z in (columns, left) for part in (np.real, np.imag)])
     k = n - 1
-    cell_weights, first, replicates = np.zeros(len(starts)), 0, []
-    sums = np.zeros((3, len(starts), k), float if model.reversible else complex)
-    for piece, weights in pieces(problem.samples):
+
+    def terms(piece: Samples) -> Inexact[np.ndarray, "b 3*k"]:
         value, other = values_and_densities(model, piece, columns)
         problem.require_finite((value, other))
         if model.reversible:
-            terms = (-other, value**2, value)
-        else:
-            phi, chi, generator = (
-                rows[:, at : at + k] + 1j * rows[:, at + k : at + 2 * k]
-                for rows, at in ((value, 0), (value, 2 * k), (other, 0))
-            )
-            terms = (chi * generator, chi * phi, phi)
-        cells = np.searchsorted(starts, first + np.arange(len(piece)), side="right") - 1
-        present, begins = np.unique(cells, return_index=True)
-        cell_weights[present] += np.add.reduceat(weights, begins)
-        for total, term in zip(sums, terms, strict=True):
-            total[present] += np.add.reduceat(weights[:, None] * term, begins)
-        if (errors := weight_errors(piece)) is not None:
-            replicates.append(np.concatenate(errors).T @ (weights[:, None] * np.stack(terms[:2])))
-        first += len(piece)
-    return cell_weights, sums, np.sum(replicates, axis=0) if replicates else None
+            return np.hstack([-other, value**2, value])
+        phi, chi, generator = (
+            rows[:, at : at + k] + 1j * rows[:, at + k : at + 2 * k]
+            for rows, at in ((value, 0), (value, 2 * k), (other, 0))
+        )
+        return np.hstack([chi * generator, chi * phi, phi])
+
+    return terms
 
 
 def _diagnostics(independent: float, effective_blocks: float) -> Iterator[str]:
-    if independent < _TOO_FEW:
+    if independent < TOO_FEW:
         yield (
             f"The samples hold only about {independent:.0f} independent stretches: they seldom "
             "change state, or are sorted. The timescales and their intervals may both be far off. "

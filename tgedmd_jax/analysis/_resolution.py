@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
 from .._util.units import time_cell
 
@@ -29,16 +29,23 @@ def resolve_rates(
     0. A rate is resolved if that moves it by under a tenth, and if no such process separates its
     two states: what the other terms leave across a gap is only the blur of the memberships.
     """
-    rates = np.asarray(rates, float)
-    values, right = np.linalg.eig(rates)
-    order = np.argsort(-np.real(values), kind="stable")
-    right = right[:, order]
+    rates, right = np.asarray(rates, float), _eigenvectors(rates)
     terms = np.abs(np.einsum("ik,kj->kij", right, np.linalg.inv(right)))[1:]
     lower, upper = (np.asarray(end, float)[: len(terms)] for end in (lower, upper))
     is_open = ~np.isfinite(upper)
     fastest = terms / lower.clip(1e-150)[:, None, None]
-    steps = np.abs(right.T[1:, :, None] - right.T[1:, None, :])[is_open]
-    separated = (steps > _NEGLIGIBLE * steps.max(axis=(1, 2), keepdims=True, initial=0)).any(axis=0)
-    resolved = ~separated & (fastest[is_open].sum(axis=0) <= _NEGLIGIBLE * np.abs(rates))
+    is_firm = fastest[is_open].sum(axis=0) <= _NEGLIGIBLE * np.abs(rates)
     shortest = 1 / fastest.sum(axis=0).diagonal()
-    return resolved, np.where(shortest > 1e-100, shortest, 0.0)
+    return is_firm & ~separated_states(rates, is_open), np.where(shortest > 1e-100, shortest, 0.0)
+
+
+def separated_states(rates: Any, chosen: Bool[np.ndarray, "n-1"]) -> Bool[np.ndarray, "n n"]:
+    """Whether one of the chosen processes, counted from the slowest, lies between two states."""
+    functions = _eigenvectors(rates).T[1:][chosen]
+    steps = np.abs(functions[:, :, None] - functions[:, None])
+    return (steps > _NEGLIGIBLE * steps.max(axis=(1, 2), keepdims=True, initial=0)).any(axis=0)
+
+
+def _eigenvectors(rates: Any) -> Inexact[np.ndarray, "n n"]:
+    values, right = np.linalg.eig(np.asarray(rates, float))
+    return right[:, np.argsort(-np.real(values), kind="stable")]

@@ -1,5 +1,6 @@
 """Going through the samples a piece at a time, for results with a few numbers a row."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxtyping import Float
 from .._basis.traced import TracedBasis
 from .._fit.model import Model, combined_cores, problem_with
 from .._generator.contraction import Cores, derivatives
-from .._generator.dirichlet import energy_density
+from .._generator.dirichlet import energy_density, energy_matrices
 from .._generator.galerkin import contraction_width
 from .._samples.batches import Columns, map_rows
 from .._samples.closures import ConvertedFunction, closure_convert
@@ -23,12 +24,16 @@ from .._tensor.compilation import compiled
 _PIECE = 2**18
 
 
-def pieces(samples: Samples) -> Iterator[tuple[Samples, Float[np.ndarray, "b"]]]:
-    """Consecutive views of the samples, with weights that sum to one over all of them."""
+def pieces(samples: Samples, width: int = 1) -> Iterator[tuple[Samples, Float[np.ndarray, "b"]]]:
+    """Consecutive views of the samples, with weights that sum to one over all of them.
+
+    They are shorter where the caller holds many numbers for each row, which `width` tells.
+    """
+    size = _PIECE // -(-width // 64)
     given = weight_column(samples)
     total = len(samples) if given is None else sum(float(np.sum(part)) for part in given)
-    for start in range(0, len(samples), _PIECE):
-        piece = samples[start : start + _PIECE]
+    for start in range(0, len(samples), size):
+        piece = samples[start : start + size]
         weights = weight_column(piece)
         weights = np.ones(len(piece)) if weights is None else np.array(concatenate(weights))
         yield piece, weights / total
@@ -60,23 +65,41 @@ def values_and_densities(
 
     For samples with a drift, the second array holds Lf instead.
     """
-    problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
-    shared = (problem.basis, shared_dynamics(samples), cores)
-    width = contraction_width(problem, cores)
-    value, density = map_rows(_row_kernel, shared, sample_columns(samples), width)
+    value, density = _at_rows(_density_kernel, model, samples, functions)
     return value[:, : functions.shape[1]], density[:, : functions.shape[1]]
 
 
-_energy_density = compiled()(energy_density)
+def values_and_products(
+    model: Model,
+    samples: Samples,
+    functions: Float[np.ndarray, "r n"],
+    mean: Float[np.ndarray, "n"],
+) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, "m n n"]]:
+    """These combinations f of the features less `mean`, and each sample's part of ⟨f_i, Lf_j⟩."""
+    n = functions.shape[1]
+    kernel = _density_kernel if samples.has_drift else _matrix_kernel
+    value, other = _at_rows(kernel, model, samples, functions)
+    value = value[:, :n] - mean
+    return value, value[:, :, None] * other[:, None, :n] if other.ndim == 2 else -other[:, :n, :n]
 
 
-def _row_kernel(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch) -> Any:
+def _at_rows(
+    kernel: Any, model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
+) -> Any:
+    problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
+    shared = (problem.basis, shared_dynamics(samples), cores)
+    return map_rows(kernel, shared, sample_columns(samples), contraction_width(problem, cores))
+
+
+def _row_kernel(form: Any, shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch) -> Any:
     basis, dynamics, cores = shared
     points = basis.points(dynamics, batch)
     value, channels = derivatives(basis, cores, points)
-    if points.drift is None:
-        return value, _energy_density(points.covariance, channels)
-    return value, channels[:, 0]
+    return value, form(points.covariance, channels) if points.drift is None else channels[:, 0]
+
+
+_density_kernel = functools.partial(_row_kernel, compiled()(energy_density))
+_matrix_kernel = functools.partial(_row_kernel, compiled()(energy_matrices))
 
 
 def map_trajectories(function: Callable[[Any], Any], result: Any) -> Any:

@@ -18,7 +18,8 @@ from ..._util.warning import FitWarning
 from ..._validation.errors import half_width, replicates
 from ..._validation.forms import Forms
 from .._arguments import sorted_counts, validate_pair
-from .._states.pcca import States, pcca
+from .._states.pcca import pcca
+from .._states.states import States
 from .lagged_sums import N_BLOCKS, LaggedSums
 
 _STEPS = 6

@@ -1,178 +1,82 @@
 """Metastable states from the slow subspace."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from ..._fit.estimate import Estimate, known_ends, split_estimate
 from ..._fit.model import Model, evaluate
 from ..._samples.samples import Samples
-from ..._tensor.arrays import threads_for, to_host
+from ..._tensor.arrays import threads_for, working_dtype
 from ..._tensor.whitening import cholesky_whitening, regression_floor
-from ..._util.checks import explain_linalg_errors, number_between, whole_number
-from ..._util.text import table
-from ..._util.units import in_unit
+from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings
 from .._arguments import eigenfunction_count, require_decay, validate_frames
-from .._resolution import resolve_rates, unless_open
-from .._rows import map_trajectories, pieces
-from .simplex import crispest_transform, crispness
+from .._resolution import resolve_rates
+from .._rows import pieces
+from .description import describe_states
+from .sets import Sets, blurs, metastable_sets
+from .simplex import Points, crispest_transform
+from .states import States
 from .subspace import slow_subspace, splits_pair
+from .uncertainty import Coarse, state_intervals
 
-_MOST_SUGGESTED = 12
+_MOST_SUGGESTED, _MOST_TRIED = 12, 4
 _CLEAR_GAP = 2.0  # The ratio of neighbouring timescales that counts as a gap.
 _UNRIVALLED_GAP = 5.0  # The same where a wider one may lie beyond the last eigenvalue.
-# Crispness, on a scale from 0 for equal memberships to 1 for sharp ones. Free diffusion in a box
-# comes close to the second, so states below it need a gap after them to count as metastable.
-_BLURRED, _BLURRED_WITHOUT_GAP = 0.2, 0.5
-_CLOUD = 50_000  # The simplex is fitted to about this many points.
+# The sharpness of metastable sets. The halves of a Gaussian have 0.64, and those of a flat box
+# 0.81. So sets below the second value need a gap after them to count as metastable.
+_BLURRED, _BLURRED_WITHOUT_GAP = 0.7, 0.85
+_FEWEST_MEMBERS = 10  # A set with fewer samples may consist of outliers.
+_INFLATED = 0.1  # A mean membership may exceed the state's share of the samples by so much.
+_CLOUD = 50_000  # The sets and the simplex are fitted to about this many points.
 
 
-class States(eqx.Module):
-    """Fuzzy metastable states, by descending population. `pcca` makes them.
+class _Partition(NamedTuple):
+    """n sets in the span of k = n − 1 slow functions.
 
     Attributes:
-        populations: the weighted mean of each membership.
-        rates: the coarse generator. Entry (i, j) is the rate from i to j, rows sum to zero, and the
-            eigenvalues are the model's. Between states that are not neighbours an entry can be
-            slightly negative.
-        crispness: 1 if every membership is 0 or 1, and 1/n_states if they say nothing.
-        suggested: the number of states at the widest ratio between the 12 slowest timescales.
-        resolved: from an `Estimate`, whether the samples fix each rate; else None. Where they do
-            not, the rate means nothing, and the populations may only reflect where the runs began.
-        shortest_lifetimes: from an `Estimate`, with every timescale at its lower end; else None.
-
-    Example:
-        >>> x = np.linspace(-2, 2, 501)  # Weighted to be the equilibrium of a double well.
-        >>> samples = tg.Samples(x, covariance=2, log_weights=-4 * (x**2 - 1) ** 2)
-        >>> basis = tg.TensorBasis([tg.Gaussians(np.linspace(-1.5, 1.5, 10), 0.35, constant=True)])
-        >>> model = tg.fit(basis, samples, tg.GlobalSVD(tol=1e-4))
-        >>> print(tg.pcca(model, samples).rates.round(2))
-        [[-0.06  0.06]
-         [ 0.06 -0.06]]
+        functions, form: the functions as combinations of the features, and the generator on them.
+        values: the functions on the first piece of the samples, which is often all of them.
+        mean, white: the points are 1 and (functions − mean) @ white, at some of the samples.
     """
 
-    populations: Float[jax.Array, "n"]
-    rates: Float[jax.Array, "n n"]
-    crispness: float = eqx.field(static=True)
-    suggested: int = eqx.field(static=True)
-    _model: Model
-    _coefficients: Float[jax.Array, "r n"]
-    _offsets: Float[jax.Array, "n"]
-    resolved: Bool[jax.Array, "n n"] | None = None
-    shortest_lifetimes: Float[jax.Array, "n"] | None = None
+    functions: Float[np.ndarray, "r k"]
+    form: Float[np.ndarray, "k k"]
+    values: Float[np.ndarray, "b k"]
+    mean: Float[np.ndarray, "k"]
+    white: Float[np.ndarray, "k k"]
+    points: Points
+    leverage: Float[np.ndarray, "m"]
+    sets: Sets
 
     @property
-    def n_states(self) -> int:
-        """The number of states."""
-        return len(self.populations)
-
-    def memberships(self, x: Any) -> Any:
-        """The memberships χ, which are non-negative and sum to one, at any points.
-
-        Args:
-            x: as for `Model.features`.
-
-        Returns:
-            An array (m, n_states); (n_states,) for one state, and a list of arrays for a list.
-
-        Example:
-            >>> x = np.linspace(-2, 2, 501)  # Weighted to be the equilibrium of a double well.
-            >>> samples = tg.Samples(x, covariance=2, log_weights=-4 * (x**2 - 1) ** 2)
-            >>> mode = tg.Gaussians(np.linspace(-1.5, 1.5, 10), 0.35, constant=True)
-            >>> model = tg.fit(tg.TensorBasis([mode]), samples, tg.GlobalSVD(tol=1e-4))
-            >>> print(tg.pcca(model, samples).memberships(0.0).round(2))  # On the barrier.
-            [0.5 0.5]
-        """
-        linear = evaluate(self._model, x, to_host(self._coefficients))
-        return map_trajectories(lambda rows: _clip_memberships(rows, self._offsets), linear)
-
-    def assign(self, x: Any) -> Any:
-        """The state of largest membership at each point.
-
-        Args:
-            x: as for `Model.features`.
-
-        Returns:
-            Integers (m,); one for one state, and a list of arrays for a list.
-
-        Example:
-            >>> x = np.linspace(-2, 2, 501)  # Weighted to be the equilibrium of a double well.
-            >>> samples = tg.Samples(x, covariance=2, log_weights=-4 * (x**2 - 1) ** 2)
-            >>> mode = tg.Gaussians(np.linspace(-1.5, 1.5, 10), 0.35, constant=True)
-            >>> model = tg.fit(tg.TensorBasis([mode]), samples, tg.GlobalSVD(tol=1e-4))
-            >>> left, right = tg.pcca(model, samples).assign(np.array([-1.0, 1.0]))
-            >>> print(left != right)
-            True
-        """
-        return map_trajectories(lambda chi: jnp.argmax(chi, axis=-1), self.memberships(x))
-
-    def core(self, state: int, membership: float = 0.9) -> Callable[[jax.Array], jax.Array]:
-        """The set where a state's membership is high, as `committor` and `passage_time` take sets.
-
-        Args:
-            state: its number.
-            membership: the least χ inside the set.
-
-        Returns:
-            A function of one state that is negative inside the set.
-
-        Example:
-            >>> x = np.linspace(-2, 2, 501)  # Weighted to be the equilibrium of a double well.
-            >>> samples = tg.Samples(x, covariance=2, log_weights=-4 * (x**2 - 1) ** 2)
-            >>> mode = tg.Gaussians(np.linspace(-1.5, 1.5, 10), 0.35, constant=True)
-            >>> model = tg.fit(tg.TensorBasis([mode]), samples, tg.GlobalSVD(tol=1e-4))
-            >>> states = tg.pcca(model, samples)
-            >>> inside = states.core(states.assign(1.0))
-            >>> print(inside(1.0) < 0, inside(0.0) < 0)
-            True False
-        """
-        state = whole_number("state", state, 0, self.n_states - 1)
-        level = number_between("membership", membership, 0, 1) - self._offsets[state]
-        column = self._coefficients[:, state : state + 1]
-        return lambda x: level - evaluate(self._model, jnp.reshape(x, (1, -1)), column)[0, 0]
-
-    def __repr__(self) -> str:
-        unit, known = self._model.unit, self.resolved
-        bounds = (True, 0.0) if known is None else (np.diag(known), self.shortest_lifetimes)
-        lifetimes = unless_open(-1 / np.diag(self.rates), *bounds, unit)
-        rows = zip(range(self.n_states), np.asarray(self.populations), lifetimes, strict=True)
-        title = f"{self.n_states} states, crispness {self.crispness:.2f}"
-        title += f" (the spectral gap suggests {self.suggested})"
-        return table(title, [("state", "population", f"lifetime{in_unit(unit)}"), *rows])
-
-
-@jax.jit
-def _clip_memberships(
-    linear: Float[jax.Array, "*m n"], offsets: Float[jax.Array, "n"]
-) -> jax.Array:
-    chi = jnp.maximum(linear + jnp.broadcast_to(offsets, linear.shape), 0)
-    return chi / chi.sum(axis=-1, keepdims=True)
+    def fewest_members(self) -> int:
+        return int(np.bincount(self.sets.labels, minlength=len(self.sets.shares)).min())
 
 
 @explain_linalg_errors
 def pcca(model: Model | Estimate, samples: Samples, n_states: int | None = None) -> States:
-    """PCCA+: the crispest memberships χ = XA in the span X of the slowest eigenfunctions.
+    """Find the metastable states, with their populations, rates and what tells them apart.
 
-    X holds real Schur vectors for the general estimator. The rates are A⁻¹TA, where LX = XT. A few
-    outlying samples may fall outside the simplex, so that they do not blur every state, and
-    memberships there are clipped.
+    The samples are clustered into sets in the span X of the slowest eigenfunctions, or of real
+    Schur vectors for the general estimator. PCCA+ then gives the crispest memberships χ = XA. Where
+    those blur the sets, as they do for independent flips, each set's centre gets the membership one
+    instead. Memberships outside 0 to 1 are clipped.
 
     Args:
         model: from any solver. To let the gap choose with `Sweeps`, fit more eigenvalues than you
             expect states. Or an `Estimate`: the states then say which rates are not resolved, and
             are at most as many as its `n_eigen`.
         samples: those that the model was fitted on, or others from the same equilibrium.
-        n_states: by default, as many as there are eigenvalues above the widest spectral gap. It
-            must not split a complex pair.
+        n_states: by default, as many as there are eigenvalues above the widest spectral gap at
+            which every state is metastable and has ten samples. It must not split a complex pair.
 
     Returns:
-        The `States`, with their memberships, populations and rates.
+        The `States`, with their memberships, and with intervals for their populations and times.
 
     Warns:
         FitWarning: if there is no clear gap to choose by, or the states are not metastable.
@@ -186,77 +90,125 @@ def pcca(model: Model | Estimate, samples: Samples, n_states: int | None = None)
         >>> print(states.n_states, states.populations.round(2))
         2 [0.5 0.5]
     """
-    model, estimate = split_estimate(model)
+    result, (model, estimate) = model, split_estimate(model)
     validate_frames(model, samples)
     n = eigenfunction_count(model, n_states, "n_states")
     require_decay(model, n)
-    suggested, gap = _widest_gap(model)
     most = model.ranks[-1] if estimate is None else len(estimate.timescales) + 1
-    if n_states is None:
-        n = suggested if suggested <= most else _widest_gap(model, most)[0]
-    elif n > most:
+    if n_states is not None and n > most:
         raise ValueError(
             f"`n_states` is {n}, but the estimate has {most} eigenvalues. Raise `n_eigen`."
         )
+    gaps = _gaps(model)
+    counts = [n] if n_states is not None else [k for k in gaps if k <= most][:_MOST_TRIED] or [2]
+    found = _supported_partition(model, samples, counts)
+    n = len(found.sets.shares)
+    with threads_for(n):
+        transform = crispest_transform(found.points, found.leverage)
+        if is_blurred := blurs(transform, found.sets):
+            transform = np.linalg.inv(found.sets.centres)
+    slopes = found.white @ transform[1:]
+    offsets = transform[0] - found.mean @ slopes
+
+    labels, weights, means, squares = _assign(model, samples, found, slopes, offsets)
+    if not (owned := np.bincount(labels, weights, n)).all():
+        raise _too_many(n)
+    # Clipping keeps only the positive part of the noise, which can double a rare state's mean.
+    is_inflated = is_blurred and (means > (1 + _INFLATED) * owned).any()
+    populations = owned / owned.sum() if is_inflated else means / means.sum()
+    order = np.argsort(-populations, kind="stable")
+    coarse = Coarse(found.form, populations[order], slopes[:, order], model.reversible)
+    with threads_for(n):
+        rates, resolved, shortest = coarse.rates(), None, None
+        if ends := known_ends(result):
+            resolved, shortest = resolve_rates(rates, *ends)
+        intervals = state_intervals(
+            coarse, result, samples, found.functions, found.mean, resolved, shortest
+        )
+    description = describe_states(samples, np.argsort(order)[labels], weights)
+
+    def placed(tree: Any) -> Any:
+        return jax.tree.map(lambda each: jax.device_put(each.astype(working_dtype())), tree)
+
+    states = States(
+        populations=placed(coarse.populations),
+        rates=placed(rates),
+        crispness=float(np.mean(squares / means)),
+        suggested=next(iter(gaps), 2),
+        _model=model,
+        _coefficients=placed(found.functions @ coarse.slopes),
+        _offsets=placed(offsets[order]),
+        intervals=placed(intervals),
+        descriptions=description.phrases,
+        coordinates=description.coordinates,
+        resolved=jax.device_put(resolved),
+        shortest_lifetimes=placed(shortest),
+    )
+    emit_warnings(_diagnostics(states, found, gaps if n_states is None else {}))
+    return states
+
+
+def _gaps(model: Model) -> dict[int, float]:
+    """For each number of states, the ratio of the timescales on either side, the widest first."""
+    rates = -np.real(np.asarray(model.eigenvalues)[1 : _MOST_SUGGESTED + 1])
+    ratios = rates[1:] / rates[:-1]
+    if not (ratios > 1).any():
+        return {min(_MOST_SUGGESTED, len(rates) + 1): np.inf}
+    order = np.argsort(-ratios, kind="stable")
+    return {k + 2: float(ratios[k]) for k in order.tolist() if ratios[k] > 1}
+
+
+def _supported_partition(model: Model, samples: Samples, counts: list[int]) -> _Partition:
+    """The first whose sets are metastable and no mere outliers, or else the sharpest."""
+    tried, error = [], None
+    for n in counts:
+        try:
+            tried.append(found := _partition(model, samples, n))
+        except ValueError as failure:
+            error = error or failure
+            continue
+        if found.fewest_members >= _FEWEST_MEMBERS and _is_metastable(model, found.sets):
+            return found
+    if error and not tried:
+        raise error
+    return max(
+        tried, key=lambda each: (each.fewest_members >= _FEWEST_MEMBERS, each.sets.sharpness)
+    )
+
+
+def _is_metastable(model: Model, sets: Sets) -> bool:
+    n, rates = len(sets.shares), -np.real(np.asarray(model.eigenvalues))
+    has_gap = n < len(rates) and rates[n] >= _CLEAR_GAP * rates[n - 1]
+    return sets.sharpness >= (_BLURRED if has_gap else _BLURRED_WITHOUT_GAP)
+
+
+def _too_many(n: int) -> ValueError:
+    return ValueError(
+        f"`samples` do not tell {n} states apart. Pass samples from all states, such as "
+        "those that `model` was fitted on, or lower `n_states`."
+    )
+
+
+def _values(
+    model: Model, samples: Samples, functions: Float[np.ndarray, "r k"], first: np.ndarray
+) -> Iterator[tuple[Float[np.ndarray, "b k"], Float[np.ndarray, "b"]]]:
+    """The functions and the weights on each piece. Those on the first piece are known."""
+    for k, (piece, weights) in enumerate(pieces(samples)):
+        yield np.asarray(evaluate(model, piece, functions), float) if k else first, weights
+
+
+def _partition(model: Model, samples: Samples, n: int) -> _Partition:
     if splits_pair(model, n) or splits_pair(model, 1):
         raise ValueError(
             f"`n_states` = {n} would split a complex pair of eigenvalues, which is one rotating "
             f"process. Pass {n + 1}" + (f" or {n - 1}." if n > 2 else ".")
         )
     # The exact constant takes the place of the stationary eigenfunction.
-    vectors, form = slow_subspace(model, n)
-    vectors, form = vectors[:, 1:], form[1:, 1:]
-    # The first piece is often all, so the two passes share it.
-    first = evaluate(model, next(pieces(samples))[0], vectors)
-
-    def values() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for k, (piece, weights) in enumerate(pieces(samples)):
-            yield np.asarray(evaluate(model, piece, vectors) if k else first, float), weights
-
-    with threads_for(n):
-        mean, white, cloud, leverage = _cloud(values(), n - 1, len(samples))
-        transform = crispest_transform(cloud, leverage)
-    coefficients = vectors @ white @ transform[1:]
-    offsets = transform[0] - mean @ white @ transform[1:]
-
-    populations, owned = np.zeros(n), np.zeros(n)
-    for rows, weights in values():
-        chi = np.maximum(rows @ (white @ transform[1:]) + offsets, 0)
-        chi /= chi.sum(axis=1, keepdims=True)
-        populations += weights @ chi
-        owned += np.bincount(chi.argmax(axis=1), weights, n)
-    # Clipping moves the means a little. With them in A, they are stationary under the rates.
-    shifted = np.vstack([populations / populations.sum(), white @ transform[1:]])
-    rates = np.linalg.solve(shifted, np.vstack([np.zeros(n), form @ shifted[1:]]))
-
-    order = np.argsort(-populations, kind="stable")
-    rates, bounds = rates[np.ix_(order, order)], ()
-    if ends := known_ends(estimate or model):
-        bounds = resolve_rates(rates, *ends)
-    result = States(
-        jax.device_put(shifted[0, order]),
-        jax.device_put(rates),
-        crispness(transform),
-        suggested,
-        model,
-        *jax.device_put((coefficients[:, order], offsets[order], *bounds)),
-    )
-    emit_warnings(_diagnostics(result, gap if n_states is None else np.inf, owned))
-    return result
-
-
-def _widest_gap(model: Model, most: int = _MOST_SUGGESTED) -> tuple[int, float]:
-    rates = -np.real(np.asarray(model.eigenvalues)[1 : most + 1])
-    ratios = rates[1:] / rates[:-1]
-    if not (ratios > 1).any():
-        return min(most, len(rates) + 1), np.inf
-    return int(np.argmax(ratios)) + 2, float(ratios.max())
-
-
-def _cloud(values: Iterator[tuple[np.ndarray, np.ndarray]], k: int, m: int) -> Any:
-    """The k functions' mean and whitening, and rows of X with their leverages."""
-    mean, second, kept, shares = np.zeros(k), np.zeros((k, k)), [], []
-    for rows, weights in values:
+    functions, form = slow_subspace(model, n)
+    functions, form, m = functions[:, 1:], form[1:, 1:], len(samples)
+    first = np.asarray(evaluate(model, next(pieces(samples))[0], functions), float)
+    mean, second, kept, shares = np.zeros(n - 1), np.zeros((n - 1, n - 1)), [], []
+    for rows, weights in _values(model, samples, functions, first):
         mean += weights @ rows
         second += rows.T @ (weights[:, None] * rows)
         leverage = weights * (1 + (rows**2).sum(axis=1))
@@ -267,41 +219,64 @@ def _cloud(values: Iterator[tuple[np.ndarray, np.ndarray]], k: int, m: int) -> A
             leverage = np.diff(marks, prepend=0) * leverage.sum() / count
         kept.append(rows[leverage > 0])
         shares.append(leverage[leverage > 0])
-    covariance = second - np.outer(mean, mean)
+    covariance, rows, leverage = second - np.outer(mean, mean), np.vstack(kept), np.hstack(shares)
     if np.linalg.eigvalsh(covariance)[0] < regression_floor():
-        raise ValueError(
-            f"`samples` do not tell {k + 1} states apart. Pass samples from all states, such as "
-            "those that `model` was fitted on, or lower `n_states`."
-        )
+        raise _too_many(n)
     white = np.asarray(cholesky_whitening(covariance))
-    rows = (np.concatenate(kept) - mean) @ white
-    return mean, white, np.column_stack([np.ones(len(rows)), rows]), np.concatenate(shares)
+    points = np.column_stack([np.ones(len(rows)), (rows - mean) @ white])
+    with threads_for(n):
+        sets = metastable_sets(points, leverage / (1 + (rows**2).sum(axis=1)))
+    if not sets.shares.all():
+        raise _too_many(n)
+    return _Partition(functions, form, first, mean, white, points, leverage, sets)
 
 
-def _diagnostics(states: States, gap: float, owned: Float[np.ndarray, "n"]) -> Iterator[str]:
-    n, rank = states.n_states, states._model.ranks[-1]
-    rates = -np.real(np.asarray(states._model.eigenvalues))
-    least = _BLURRED if n < rank and rates[n] >= _CLEAR_GAP * rates[n - 1] else _BLURRED_WITHOUT_GAP
+def _assign(
+    model: Model,
+    samples: Samples,
+    found: _Partition,
+    slopes: Float[np.ndarray, "k n"],
+    offsets: Float[np.ndarray, "n"],
+) -> tuple[Int[np.ndarray, "m"], Float[np.ndarray, "m"], np.ndarray, np.ndarray]:
+    """Each sample's likeliest state and its weight, and the means of χ and of χ²."""
+    labels, shares, sums = [], [], np.zeros((2, len(offsets)))
+    for rows, weights in _values(model, samples, found.functions, found.values):
+        chi = np.maximum(rows @ slopes + offsets, 0)
+        chi /= chi.sum(axis=1, keepdims=True)
+        sums += weights @ chi, weights @ chi**2
+        labels.append(chi.argmax(axis=1))
+        shares.append(weights)
+    return np.hstack(labels), np.hstack(shares), sums[0], sums[1]
+
+
+def _diagnostics(states: States, found: _Partition, gaps: dict[int, float]) -> Iterator[str]:
+    """The warnings. `gaps` is empty if the user chose the number of states."""
+    n, model = states.n_states, states._model
+    gap, rank = max(gaps.values(), default=np.inf), model.ranks[-1]
     if gap < _CLEAR_GAP:
         yield (
             f"The spectrum has no clear gap: neighbouring timescales differ by a factor of at most "
             f"{gap:.2f}, so {n} states is a weak suggestion. Pass `n_states`."
         )
-    elif gap < np.inf and states.suggested > n:
-        yield f"The spectral gap suggests {states.suggested} states. Raise `n_eigen` to get them."
+    elif gap < np.inf and states.suggested != n:
+        yield (
+            f"The spectral gap suggests {states.suggested} states, but the samples and the "
+            f"eigenfunctions that were estimated support only {n}. Raise `n_eigen` if it is below "
+            f"{states.suggested}, or pass `n_states`."
+        )
     elif gap < _UNRIVALLED_GAP and rank <= _MOST_SUGGESTED:
         yield (
             f"The model has only {rank} eigenvalues, and a wider gap may follow them, "
             f"so {n} states is a weak suggestion. Pass `n_states`, or fit more eigenvalues."
         )
-    if not owned.all():
+    if not _is_metastable(model, found.sets):
         yield (
-            f"Only {np.count_nonzero(owned)} of the {n} states are the likeliest at any sample, so "
-            "the rest are not metastable. Pass that number as `n_states`."
+            f"The {n} states overlap so much that they are not metastable: they explain only "
+            f"{found.sets.sharpness:.0%} of the slow eigenfunctions' variance, and `rates` are no "
+            "jump rates. Try another `n_states`; the system may have no metastable states."
         )
-    elif n * states.crispness - 1 < least * (n - 1) or np.diag(states.rates).max() >= 0:
+    elif found.fewest_members < _FEWEST_MEMBERS < len(found.points) // n:
         yield (
-            f"The {n} states overlap so much (crispness {states.crispness:.2f}) that they are not "
-            "metastable, and `rates` are no jump rates. Try another `n_states`; the system may "
-            "have no metastable states."
+            f"One of the {n} states has only {found.fewest_members} sample(s), which may be "
+            "outliers and not metastable. Look at them, or ask for fewer states with `n_states`."
         )

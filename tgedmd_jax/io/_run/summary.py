@@ -16,6 +16,7 @@ from ..._fit.model import Model, estimator_name, implied_times
 from ..._samples.samples import Samples
 from ..._tensor.arrays import working_dtype
 from ...analysis._findings import Findings
+from ...analysis._states.text import slowest_pathways
 
 _PACKAGES = ("tgedmd-jax", "jax", "jaxlib", "equinox", "numpy", "scipy")
 
@@ -96,22 +97,35 @@ def chosen_by_hand(model: Model, solver: str, is_own_basis: bool, history: Any) 
 
 
 def state_results(found: Findings) -> dict[str, Any] | None:
-    """The entry `states`, with NaN for each rate and lifetime that is not resolved."""
+    """The entry `states`, with NaN for each rate and time that is not resolved."""
     if (states := found.states) is None:
         return None
-    resolved, shortest = jax.device_get((states.resolved, states.shortest_lifetimes))
+    resolved, shortest, ends = jax.device_get(
+        (states.resolved, states.shortest_lifetimes, states.intervals)
+    )
     rates = np.where(True if resolved is None else resolved, np.asarray(states.rates), np.nan)
-    times = {"rates": rates, "lifetimes": -1 / rates.diagonal(), "shortest_lifetimes": shortest}
-    calibrated = found.calibration and {
-        name: None if value is None else value * found.calibration.factor**power
-        for (name, value), power in zip(times.items(), (-1, 1, 1), strict=True)
-    }
+    is_open = np.isinf(ends["passage_times"][1]) & (resolved is not None)
+
+    def times(factor: float) -> dict[str, Any]:
+        scales = {name: factor if name.endswith("times") else 1 for name in ends}
+        return {
+            "rates": rates / factor,
+            "lifetimes": -factor / rates.diagonal(),
+            "shortest_lifetimes": None if shortest is None else factor * shortest,
+            "passage_times": np.where(is_open, np.nan, factor * np.asarray(states.passage_times)),
+            "intervals": {
+                name: {"lower": scales[name] * lower, "upper": scales[name] * upper}
+                for name, (lower, upper) in ends.items()
+            },
+        }
+
     return _fields(
         states,
-        "n_states populations crispness suggested",
-        **times,
+        "n_states populations free_energies descriptions coordinates crispness suggested",
+        **times(1.0),
         resolved=resolved,
-        calibrated=calibrated,
+        pathways=[each._asdict() for each in slowest_pathways(states)],
+        calibrated=found.calibration and times(float(found.calibration.factor)),
         coefficients=states._coefficients,
         offsets=states._offsets,
     )
