@@ -174,6 +174,12 @@ def test_too_many_pairs_are_refused():
         feature_samples(complex_of(2001, m=1), contacts="all")
 
 
+def test_the_refusal_for_lack_of_memory_names_the_mend(monkeypatch):
+    monkeypatch.setattr("tgedmd_jax.molecules._features.host_memory", lambda: 1000)
+    with pytest.raises(ValueError, match=r"GB of memory.*`select`.*`contacts`"):
+        feature_samples(complex_of(), distances="heavy")
+
+
 def test_benzamidine_and_trypsin_match_mdtraj(shared):
     run = md.load(shared / "trypsin/run-01.xtc", top=shared / "trypsin/top.pdb")
     pairs = [(223, k) for k in range(223)]

@@ -38,6 +38,7 @@ _TERMS = {
     'lag="auto"': "--lagged without --lag",
     "reversible=False": "`reversible=False` in Python",
     "constant=True": "a constant function",
+    "samples.project": "--columns, or for a molecule with --select or --contacts",
     "model": "the model",
     "rates": "the rates",
     "samples": "the data",

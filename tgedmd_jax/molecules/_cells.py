@@ -48,6 +48,7 @@ class Cells:
         if self.usable.all() and (np.abs(vectors * (1 - np.eye(3))) < _UPRIGHT).all():
             self._edges = np.einsum("mii->im", vectors).copy()
 
+    @np.errstate(all="ignore")  # The cells of frames that are not usable may be infinite.
     def shifts(self, links: Float[np.ndarray, "n 3 m"]) -> Float[np.ndarray, "n 3 m"] | None:
         """The shifts that move `links` to their minimum images, or None if all are zero."""
         if not self.usable.any():
@@ -62,9 +63,11 @@ class Cells:
         found = -np.einsum("ni,nij->nj", np.round(fractions), cells)
         # Rounding finds the nearest image in a rectangular cell. In a skewed one, look next door.
         far = np.linalg.norm(vectors + found, axis=1) > self._safe[frame]
-        steps = NEIGHBOURS @ cells[far]
-        nearest = np.linalg.norm((vectors + found)[far, None] + steps, axis=2).argmin(axis=1)
-        found[far] += steps[np.arange(len(steps)), nearest]
+        # A step s changes the squared length of v by 2v·s + s², which one product gives for all s.
+        squares = ((NEIGHBOURS @ self._vectors) ** 2).sum(axis=2)
+        along = np.einsum("nij,nj->ni", cells[far], (vectors + found)[far])
+        nearest = (along @ (2.0 * NEIGHBOURS.T) + squares[frame[far]]).argmin(axis=1)
+        found[far] += np.einsum("ni,nij->nj", NEIGHBOURS[nearest], cells[far])
         shifts = np.zeros_like(links)
         shifts[link, :, frame] = found
         return shifts
