@@ -89,6 +89,7 @@ def test_calibrated_times_model_times_and_structures(run, tmp_path):
     says(page, "3 (in model time)", "Rates per unit of model time")
     assert re.findall('href="([^"]*pdb)"', page) == ["state-1.pdb"]
     calibration = {"factor": 2e3, "timescales": [6e3, None], "lag_time": 10, "unit": "ps"}
+    calibration["lagged_timescales"] = [5.5e3, None]
     bare = {"calibration": calibration, "states": None, "intervals": None}
     page = rewritten(tmp_path, summary | bare)
     says(page, "timescale of 6 ns", "second slowest is not resolved", "have no intervals")

@@ -158,6 +158,26 @@ def test_states(case, ax):
     ax.figure.draw_without_rendering()
 
 
+def test_states_are_drawn_over_the_coordinates_that_separate_them(case, ax):
+    x = np.c_[np.random.default_rng(1).uniform(-np.pi, np.pi, (3000, 1)), case.x[:, ::-1]]
+    names = ["n" * 90, "b", AWKWARD]
+    samples = tg.Samples(x, sigma=1, log_weights=-2 * np.cos(2 * x[:, 2]), names=names)
+    basis = tg.TensorBasis([tg.Fourier(0), tg.Fourier(0), tg.Fourier(3)])
+    states = tg.pcca(tg.fit(basis, samples, tg.GlobalSVD()), samples, 2)
+    tg.plot.states(states, samples, ax=ax).figure.draw_without_rendering()
+    assert ax.get_ylabel() == AWKWARD and len(ax.get_xlabel()) <= 40
+    assert AWKWARD in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_an_unresolved_implied_timescale_is_dotted(ax):
+    lags, times = np.array([1, 2]), np.array([[90.0, 9], [95, 10]])
+    found = tg.analysis.ImpliedTimescales(lags, 1.0 * lags, times, times / 2, 2 * times, "rows", 1)
+    tg.plot.implied_timescales(found, resolved=[False, True], ax=ax)
+    assert [line.get_linestyle() for line in ax.lines[:2]] == [":", "-"]
+    with pytest.raises(ValueError, match="`resolved`"):
+        tg.plot.implied_timescales(found, resolved=[True], ax=ax)
+
+
 def test_ramachandran_is_weighted_and_in_degrees(case, ax):
     assert tg.plot.ramachandran(case.states, case.samples, 0, bins=6, ax=ax) is ax
     along_phi = ax.collections[0].get_array().filled(0).sum(axis=0)

@@ -121,8 +121,8 @@ def _free_place(curve: np.ndarray, others: list[np.ndarray], taken: list[complex
     places = _points(curve, 0.5 + 0.05 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -5, -6]))
 
     def room(points: np.ndarray) -> np.ndarray:
-        steps = places[:, None] - points
-        return np.hypot(steps.real / 2, steps.imag).min(axis=1, initial=np.inf)  # A label is wide.
+        steps = places[:, None] - points  # A label is about twice as wide as it is high.
+        return np.hypot(np.real(steps) / 2, np.imag(steps)).min(axis=1, initial=np.inf)
 
     crossed = np.ravel([_points(each, np.linspace(0, 1, 30)) for each in others])
     return places[np.argmax(3 * room(np.array(taken)).clip(max=28) + room(crossed).clip(max=14))]

@@ -40,6 +40,12 @@ def label_list(labels: Sequence[str], count: int, what: str) -> tuple[str, ...]:
     return names
 
 
+def shorten(name: str, longest: int) -> str:
+    """Shorten a long name by cutting its middle, since names often differ only at one end."""
+    half = longest // 2
+    return name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}"
+
+
 def count_along_x(ax: Axes) -> None:
     from matplotlib.ticker import MaxNLocator
 

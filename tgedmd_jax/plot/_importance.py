@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._fit.estimate import Estimate
-from ._axes import Axes, axes, count_along_x, label_list, name_axes, require
+from ._axes import Axes, axes, count_along_x, label_list, name_axes, require, shorten
 
 _MOST_ROWS = 12
 _LEAST_SHARE = 0.01  # Among many coordinates, one needs this much of a process to get a row.
-_LONGEST_NAME = 28
 
 
 def importance(
@@ -39,7 +38,7 @@ def importance(
     shares = np.asarray(estimate.importance, float).T
     names = label_list(estimate.names if labels is None else labels, len(shares), "coordinate")
     shown = _leading_coordinates(np.nan_to_num(shares))
-    table, rows = shares[shown], [_shorten(names[k]) for k in shown]
+    table, rows = shares[shown], [shorten(names[k], 28) for k in shown]
     if others := len(shares) - len(shown):
         table = np.vstack([table, np.delete(shares, shown, axis=0).sum(axis=0)])
         rows.append(f"the other {others}")
@@ -75,9 +74,3 @@ def _leading_coordinates(shares: Float[np.ndarray, "d n"]) -> Int[np.ndarray, " 
     chosen = np.lexsort((-shares.max(axis=1), turn))[: max(_MOST_ROWS - 1, shares.shape[1])]
     chosen = chosen[np.isfinite(turn[chosen])]
     return chosen[np.lexsort((-shares[chosen].max(axis=1), shares[chosen].argmax(axis=1)))]
-
-
-def _shorten(name: str) -> str:
-    """Shorten a long name by cutting its middle, since names often differ only at one end."""
-    half = _LONGEST_NAME // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

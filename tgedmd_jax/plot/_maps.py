@@ -139,7 +139,8 @@ def states(
 def _entry(result: States, state: int, population: float) -> str:
     """A state's entry in the legend. Many states leave no room for their descriptions."""
     described = result.descriptions[state] if result.n_states <= _MOST_DESCRIBED else ""
-    lines = textwrap.wrap(described, 26, max_lines=2, placeholder=" …", break_on_hyphens=False)
+    most = 3 if result.n_states <= 4 else 2
+    lines = textwrap.wrap(described, 26, max_lines=most, placeholder=" …", break_on_hyphens=False)
     return "\n".join([f"{state}: {percent(population)}", *lines])
 
 

@@ -14,9 +14,10 @@ from .._samples.labels import coordinate_names
 from .._samples.samples import Samples
 from .._util.checks import whole_number
 from ..analysis._rows import values_on
-from ._axes import label_list
+from ._axes import label_list, shorten
 
 _MOST_POINTS = 20_000
+_LONGEST_NAME = 40  # A longer one would not fit along an axis.
 
 
 class View(NamedTuple):
@@ -77,5 +78,6 @@ def choose_view(
     if len(chosen) not in (1, 2):
         raise ValueError(f"`coords` has {len(chosen)} entries. Pass one or two.")
     if labels is None:
-        labels = [names[c] for c in chosen] if named or not unnamed else unnamed[: len(chosen)]
+        own = [shorten(names[c], _LONGEST_NAME) for c in chosen]
+        labels = own if named or not unnamed else unnamed[: len(chosen)]
     return View(samples, descriptor, chosen, label_list(labels, len(chosen), "axis"))

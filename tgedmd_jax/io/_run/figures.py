@@ -98,7 +98,9 @@ def _free_energy(found: Findings, samples: Samples, few: Samples) -> Any:
     figure, axes = _panels(1 + (samples.dim > 2 and found.n_eigen > 1))
     plot.free_energy(samples, found.model, coords=_telling_pair(found, few), ax=axes[0])
     for ax in axes[1:]:
-        slowest = range(1, min(3, found.n_eigen))
+        # The two eigenfunctions of a complex pair have the same real part.
+        second = 3 if np.imag(np.asarray(found.model.eigenvalues)[1]) else 2
+        slowest = [i for i in (1, second) if i < found.n_eigen]
         plot.free_energy(
             _thinned(samples, _MOST_EVALUATED), found.model, eigenfunctions=slowest, ax=ax
         )

@@ -120,7 +120,7 @@ def _limits(summary: Summary) -> list[str]:
     elif summary["resolved"] is None:
         limits.append(
             "The basis was not chosen automatically, so the intervals cover sampling error alone. "
-            "A poor basis makes timescales too short."
+            "A poor basis can make timescales far too short."
         )
     limits.append(
         "No fit can see a state that the runs never visited, or a process that the coordinates "

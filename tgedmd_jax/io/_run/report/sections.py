@@ -19,8 +19,13 @@ _PIXELS_PER_EM = 24  # A figure's text is then about as large as the page's.
 def timescales(summary: Summary, folder: Path) -> Markup:
     more: dict[str, list] = {}
     own = model_timescales(summary)
-    if summary["calibration"]:
+    if calibration := summary["calibration"]:
         more["in model time"] = [time_cell(*each, unit=None) for each in own.T]
+        lagged = zip(calibration["lagged_timescales"], own[2], strict=True)
+        more["from the runs at the lag"] = [
+            "–" if each is None or np.isinf(upper) else time_phrase(each, calibration["unit"])
+            for each, upper in lagged
+        ]
     if not summary["reversible"]:
         frequencies = zip(summary["eigenvalues_imag"][1:], own[2], strict=True)
         more["frequency, in model time"] = [
@@ -34,9 +39,13 @@ def timescales(summary: Summary, folder: Path) -> Markup:
     caption = "Timescales" + " with 95% intervals" * bool(summary["intervals"])
     table = timescale_table(caption, shown_timescales(summary), shown_unit(summary), more)
     about = "A timescale is the time in which its process relaxes by a factor of e."
+    if calibration:
+        about += " If one factor fits, each is near the one that the runs give at the lag."
     if summary["crossings"] is not None:
         about += " Crossings count how often the runs pass between the two sides of a process."
-    return join([table, note(about), _figure(folder, "timescales", "The slowest timescales.")])
+    ranks = ", and the rank of the tensor train after each mode" * (summary["resolved"] is None)
+    figure = _figure(folder, "timescales", f"The slowest timescales{ranks}.")
+    return join([table, note(about), figure])
 
 
 def checks(summary: Summary, folder: Path) -> Markup:
