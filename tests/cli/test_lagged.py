@@ -61,4 +61,4 @@ def test_a_basis_by_hand_gets_a_chosen_lag():
 
 def test_a_bias_is_refused(capsys):
     assert main(shlex.split("fit trace.csv --lagged --bias x.npy --kT 1 --out run")) == 1
-    assert "restore the equilibrium, but not the clock" in capsys.readouterr().err
+    assert "restore the equilibrium, but not the kinetics" in capsys.readouterr().err

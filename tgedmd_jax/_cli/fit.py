@@ -11,6 +11,7 @@ from typing import Any
 from .._execution.checkpoint import Checkpoint, CheckpointError
 from .._execution.devices import Devices
 from .._execution.pool import pool_samples
+from .._execution.progress import log_stage
 from .._samples.samples import Samples
 from .._samples.values import ValuesWarning
 from ..analysis import calibrate_time
@@ -27,6 +28,8 @@ from .messages import in_flags, recorded_warnings, say, warn
 from .modelling import Fitted, Job
 from .report import report
 
+_MOST_NAMED = 8
+
 
 def run(options: argparse.Namespace) -> None:
     command = _command(options)
@@ -42,6 +45,7 @@ def run(options: argparse.Namespace) -> None:
         with devices.together():
             if devices.is_first:
                 stack.enter_context(folder.claimed(options.overwrite))
+        log_stage("reading the files")
         inputs, files = _read(options, devices)
         # The reader has given these, with the names of the files.
         warnings.filterwarnings("ignore", category=ValuesWarning)
@@ -50,6 +54,7 @@ def run(options: argparse.Namespace) -> None:
         fitted = _fitted(job, folder, devices, options.overwrite)
         found = _findings(options, fitted, inputs, pool, devices)
         say(f"\n{report(found)}\n")
+        log_stage("writing the results")
         write_arrays(folder, found, inputs.samples, devices)
         with devices.together():
             if devices.is_first:
@@ -111,7 +116,8 @@ def _read(options: argparse.Namespace, devices: Devices) -> tuple[Inputs, list[d
     lengths = [file["n_samples"] for file in files]
     if options.lag and options.lag // options.stride >= max(lengths):
         raise ValueError(f"--lag {options.lag} is longer than every trajectory. Lower it.")
-    names = " ".join(samples.names[:24]) + " ..." * (samples.dim > 24)
+    names = " ".join(samples.names[:_MOST_NAMED])
+    names += f" and {samples.dim - _MOST_NAMED:,} more" * (samples.dim > _MOST_NAMED)
     say(f"Read {sum(lengths):,} samples from {len(files)} file(s). Coordinates: {names}")
     return inputs, files
 

@@ -59,7 +59,7 @@ def _states(found: Findings, states: States) -> str:
     n, factor = states.n_states, float(found.calibration.factor if found.calibration else 1)
     text = states_text(states, factor, found.time_unit if found.calibration else None)
     resolved = np.ones((n, n), bool) if states.resolved is None else np.asarray(states.resolved)
-    if n <= _MOST_WITH_RATES:
+    if n <= _MOST_WITH_RATES and resolved.any():
         rates = unless_open(np.ravel(np.asarray(states.rates)) / factor, resolved.ravel())
         text += "\n\n" + matrix_text("Rates", rates)
 
