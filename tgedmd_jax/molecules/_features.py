@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from .._samples.samples import Samples, molecular_features, require_samples
 from .._tensor.arrays import working_dtype
 from .._util.checks import host_memory
@@ -18,6 +20,7 @@ from ._topology import (
     DISTANCES,
     TORSIONS,
     is_selected,
+    looks_stripped,
     named_atoms,
     named_torsions,
     no_torsions,
@@ -37,6 +40,14 @@ class Atom(NamedTuple):
     name: str
 
 
+class Tree(NamedTuple):
+    """The features' atoms and those on the bonds between them, each with the index of the next."""
+
+    indices: tuple[int, ...]
+    parents: tuple[int, ...]
+    atoms: tuple[Atom, ...]
+
+
 class Feature(NamedTuple):
     kind: Literal["torsion", "distance", "contact"]
     name: str
@@ -44,6 +55,8 @@ class Feature(NamedTuple):
     atoms: tuple[Atom, ...]
     between_molecules: bool
     n_first: int = 0  # Of a contact's atoms, those in its first residue.
+    stripped: bool = False
+    tree: Tree | None = None  # The first feature holds it for all.
 
 
 class Contact(NamedTuple):
@@ -89,7 +102,7 @@ def choose_features(
     """The rows and then the contacts, or those of them that `columns` names, in its order."""
     names = [*names, *(contact.name for contact in contacts)]
     chosen = range(len(names)) if columns is None else find_features("columns", columns, names)
-    label = molecules.label.tolist()
+    label, stripped = molecules.label.tolist(), looks_stripped(topology)
     described = functools.cache(lambda index: describe_atom(topology.atom(index)))
 
     def feature(k: int) -> Feature:
@@ -100,9 +113,12 @@ def choose_features(
             kind, indices, n_first = "contact", first + second, len(first)
         is_between = len({label[index] for index in indices}) > 1
         atoms = tuple(map(described, indices))
-        return Feature(kind, names[k], tuple(indices), atoms, is_between, n_first)
+        return Feature(kind, names[k], tuple(indices), atoms, is_between, n_first, stripped)
 
-    return tuple(map(feature, chosen))
+    first, *others = features = list(map(feature, chosen))
+    kept, places = molecules.connect(np.unique([i for each in features for i in each.indices]))
+    indices, parents = tuple(kept.tolist()), tuple(kept[places].tolist())
+    return first._replace(tree=Tree(indices, parents, tuple(map(described, indices)))), *others
 
 
 def are_names(columns: Any) -> bool:
@@ -236,6 +252,11 @@ def describe_features(samples: Samples) -> list[dict[str, Any]] | None:
         Its `atoms` are dicts too, by which they can be found in a larger system: `chain` (from 0),
         `chain_id`, `residue`, `residue_number`, `residue_index` (from 0) and `name`. A contact also
         has `n_first`: so many of its atoms are of the first residue, and the rest of the second.
+        `stripped` says that the topology seems to lack atoms of the simulated system: it has no
+        hydrogens, or gaps in its serial numbers. The first dict also has the `tree` of bonds along
+        which molecules were made whole: the `indices` and `atoms` of all features' atoms and of
+        those between them, and in `parents` the index of the atom that each is bonded to. A root,
+        of which each molecule has one, is its own parent.
 
     Example:
         >>> import mdtraj
@@ -259,5 +280,10 @@ def _as_data(feature: Feature) -> dict[str, Any]:
     data = feature._asdict()
     if feature.kind != "contact":
         del data["n_first"]
-    atoms = [atom._asdict() for atom in feature.atoms]
-    return data | {"indices": list(feature.indices), "atoms": atoms}
+    if (tree := data.pop("tree")) is not None:
+        data["tree"] = _atoms_as_data(tree) | {"parents": list(tree.parents)}
+    return data | _atoms_as_data(feature)
+
+
+def _atoms_as_data(group: Feature | Tree) -> dict[str, Any]:
+    return {"indices": list(group.indices), "atoms": [atom._asdict() for atom in group.atoms]}

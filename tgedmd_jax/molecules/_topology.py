@@ -1,5 +1,6 @@
 """What a topology tells: the atoms of its torsions and distances, and how fast each diffuses."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Sequence
@@ -141,6 +142,23 @@ def residue_label(residue: Any, with_chain: bool) -> str:
 
 def is_heavy(atom: Any) -> bool:
     return getattr(atom.element, "atomic_number", 0) > 1
+
+
+def looks_stripped(topology: Any) -> bool:
+    """Whether serial numbers have gaps, or the peptides and nucleotides have no hydrogens."""
+    atoms = [atom for atom in topology.atoms if isinstance(atom.serial, int)]
+    if atoms and atoms[0].index == 0 and atoms[0].serial > 1:
+        return True
+    for a, b in itertools.pairwise(atoms):
+        # The TER record after a chain takes a number too.
+        if b.serial - a.serial > b.index - a.index + (a.residue.chain is not b.residue.chain):
+            return True
+    backbones, elements = ({"N", "CA", "C"}, {"C3'", "C4'", "O4'"}), set()
+    for residue in topology.residues:
+        names = {atom.name.replace("*", "'") for atom in residue.atoms}
+        if any(names >= backbone for backbone in backbones):
+            elements |= {getattr(atom.element, "atomic_number", 0) for atom in residue.atoms}
+    return bool(elements) and 1 not in elements
 
 
 def named_atoms(topology: Any, selection: str, selected: set[int] | None) -> list[int]:
