@@ -19,6 +19,7 @@ from ._basis.families import (
     SoftBins,
 )
 from ._basis.network import Network
+from ._execution.precision import set_precision
 from ._fit.estimate import Estimate
 from ._fit.fit import fit
 from ._fit.model import Model
@@ -75,6 +76,7 @@ __all__ = [
     "pcca",
     "plot",
     "save",
+    "set_precision",
     "systems",
     "variational_loss",
 ]

@@ -5,6 +5,7 @@ import argparse
 import jax
 import pytest
 
+import tgedmd_jax as tg
 from tgedmd_jax._cli import hosts
 from tgedmd_jax._cli.local_devices import local_device_ids
 
@@ -22,7 +23,7 @@ LAYOUTS = {
     "one task, GPUs not listed": (slurm(1, 0), []),
     "four tasks that see all": (slurm(4, 2, **ALL), [2]),
     "two tasks that see all": (slurm(2, 1, **ALL), [2, 3]),
-    "more tasks than GPUs": (slurm(8, 5, **ALL), [1]),
+    "more tasks than GPUs, on CPUs": (slurm(8, 5, JAX_PLATFORMS="cpu", **ALL), None),
     "bound to one each": (slurm(4, 3, CUDA_VISIBLE_DEVICES="3"), [0]),
     "bound, in a cgroup": (slurm(4, 3, CUDA_VISIBLE_DEVICES="0", SLURM_GPUS_ON_NODE="4"), [0]),
     "bound to two each": (slurm(2, 1, **ALL | {"CUDA_VISIBLE_DEVICES": "2,3"}), [0, 1]),
@@ -56,3 +57,21 @@ def test_the_choice_reaches_jax_and_the_devices_are_printed(monkeypatch, capsys)
     hosts.connect(argparse.Namespace(distributed=True, coordinator=None))
     assert passed["local_device_ids"] == [0, 1, 2, 3]
     assert capsys.readouterr().out == f"Devices: {jax.device_count()} × cpu\n"
+
+
+@pytest.mark.parametrize(
+    "seen", [ALL, ALL | {"CUDA_VISIBLE_DEVICES": "1"}, {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}]
+)
+def test_tasks_that_would_share_a_gpu_are_refused(seen):
+    with pytest.raises(ValueError, match=r"8 tasks .* share 4 GPU.*--ntasks-per-node 4"):
+        local_device_ids(slurm(8, 5, **seen))
+
+
+def test_a_tpu_gets_float32_from_python_too(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    chosen = []
+    monkeypatch.setattr(jax.config, "update", lambda name, value: chosen.append((name, value)))
+    tg.set_precision()
+    assert chosen == [("jax_enable_x64", False)]
+    with pytest.raises(ValueError, match="tpu backend has no float64"):
+        tg.set_precision("float64")

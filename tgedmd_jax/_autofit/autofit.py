@@ -22,6 +22,7 @@ from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import require_flag, tgedmd, validate_inputs
 from .._generator.problem import Problem
 from .._preprocess.pairing import require_real_time
+from .._samples.jumps import check_jumps
 from .._samples.labels import coordinate_periods
 from .._samples.samples import Samples, require_samples, with_periods, without_noise
 from .._samples.values import check_values
@@ -122,6 +123,8 @@ def autofit(
             store = open_checkpoint(checkpoint, probe, settings, has_basis=False)
         pool = pool_samples(samples, devices, consecutive=is_lagged)
         check_values(pool)
+        if is_lagged:
+            check_jumps(pool)
         if not (record := store and store.load("search")):
             if is_lagged:
                 found = lagged_search(pool, n, rows, reversible in (None, True), rng, bar.stage)

@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import plot, systems
 from .._autofit.autofit import autofit
+from .._execution.precision import set_precision
 from .._util.atomic import atomic_write
 from .._util.text import table
 from ..analysis import pcca
 from . import cache
-from .hosts import set_precision
 
 ABOUT = "Simulate a model potential with four wells, fit it, and compare with its exact timescales."
 EXAMPLES = None
@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     kind = options.out.suffix.lower()[1:]
     if kind not in ("png", "pdf", "svg") or not options.out.parent.is_dir():
         raise ValueError(f"--out {options.out}: name a .png, .pdf or .svg in a folder that exists.")
-    set_precision(None)
+    set_precision()
     cache.configure_cache(options)
     system = systems.LemonSlice(3)
     print("Simulating the Lemon Slice: four wells on a ring, in 3 dimensions.", flush=True)

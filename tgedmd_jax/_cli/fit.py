@@ -11,6 +11,7 @@ from typing import Any
 from .._execution.checkpoint import Checkpoint, CheckpointError
 from .._execution.devices import Devices
 from .._execution.pool import pool_samples
+from .._execution.precision import set_precision
 from .._execution.progress import log_stage
 from .._samples.samples import Samples
 from .._samples.values import ValuesWarning
@@ -36,7 +37,7 @@ def run(options: argparse.Namespace) -> None:
     arguments.check(options)
     options.n_eigen = options.n_eigen or max(4, options.states or 0)
     hosts.connect(options)
-    hosts.set_precision(options.precision)
+    set_precision(options.precision)
     mesh, folder = hosts.whole_mesh(), RunFolder(options.out)
     devices = Devices.of(mesh)
     with contextlib.ExitStack() as stack:

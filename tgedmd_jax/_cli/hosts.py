@@ -56,16 +56,6 @@ def _join(options: argparse.Namespace) -> None:
         ) from None
 
 
-def set_precision(wanted: str | None) -> None:
-    """Use float64, unless float32 is wanted or the device does not support float64."""
-    has_float64 = jax.default_backend() in ("cpu", "gpu")
-    if wanted == "float64" and not has_float64:
-        raise ValueError(
-            f"The {jax.default_backend()} backend has no float64. Pass --precision float32."
-        )
-    jax.config.update("jax_enable_x64", has_float64 and wanted != "float32")
-
-
 def whole_mesh() -> Mesh | None:
     return Mesh(np.array(jax.devices()), ("samples",)) if jax.device_count() > 1 else None
 

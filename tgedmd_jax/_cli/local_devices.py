@@ -20,14 +20,27 @@ def local_device_ids(environment: Mapping[str, str]) -> list[int] | None:
     lists = [environment[name] for name in _VISIBLE if environment.get(name)]
     on_node = _number(environment, "SLURM_GPUS_ON_NODE")
     visible = len(lists[0].split(",")) if lists else on_node
-    if not visible:
+    if not visible or environment.get("JAX_PLATFORMS") == "cpu":
         return [] if n_tasks == 1 else None
+    # One visible GPU may be the task's own, unless the scheduler tells how many the node has.
+    available = max(on_node, visible * (visible > 1))
+    if 0 < available < n_tasks and not _is_bound(environment, visible):
+        raise ValueError(
+            f"{n_tasks} tasks on this node would share {available} GPU(s), which NCCL refuses. "
+            f"Start at most {available} a node, as with `srun --ntasks-per-node {available}`; "
+            "one task can use them all. To run on CPUs instead, set JAX_PLATFORMS=cpu."
+        )
     # Either the task was bound to GPUs of its own, or all tasks see the same ones.
     per_task = max(_number(environment, "SLURM_GPUS_PER_TASK"), on_node // n_tasks)
-    if visible <= per_task:
+    if visible <= max(1, per_task):
         return list(range(visible))
-    share = max(1, visible // n_tasks)
-    return [(rank * share + k) % visible for k in range(share)]
+    share = visible // n_tasks
+    return list(range(rank * share, (rank + 1) * share))
+
+
+def _is_bound(environment: Mapping[str, str], visible: int) -> bool:
+    """Whether each task was given GPUs of its own, and Slurm may count only those."""
+    return _number(environment, "SLURM_GPUS_PER_TASK") >= visible
 
 
 def _place_on_node(environment: Mapping[str, str]) -> tuple[int, int] | None:

@@ -12,11 +12,13 @@ from jax.sharding import Mesh
 from .._basis.basis import TensorBasis
 from .._basis.traced import TracedBasis, trace_basis
 from .._execution.devices import Devices
+from .._execution.precision import check_precision
 from .._execution.progress import Progress
 from .._execution.stream import HostStream, TracedStream
 from .._generator.galerkin import project, spectrum
 from .._generator.problem import Problem
 from .._preprocess.pairing import paired_samples
+from .._samples.jumps import check_jumps
 from .._samples.samples import Samples, lag_in_rows, require_samples, time_unit, without_drift
 from .._solvers.automatic import Automatic
 from .._solvers.base import Solver, choose_subspace
@@ -112,6 +114,8 @@ def fit(
         if checkpoint is not None:
             stream.checkpoint = open_checkpoint(checkpoint, problem, describe(solver))
         emit_warnings(basis_diagnostics(basis, problem))
+        if lag is not None:
+            check_jumps(samples)
         model, diagnostics = tgedmd(basis, problem, solver)
     emit_warnings([*diagnostics, *model_diagnostics(model, stream.effective_size)])
     return model
@@ -175,6 +179,7 @@ def validate_inputs(
     """Check the arguments. Return the traced basis, and the samples as the estimator needs them."""
     require_samples(samples)
     require_flag(reversible)
+    check_precision()
     if lag is None and not samples.has_noise:
         raise ValueError(
             "`samples` has no noise, which the generator needs. Pass `sigma` or `covariance` to "

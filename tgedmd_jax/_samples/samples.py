@@ -16,6 +16,7 @@ from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, concatenate, cut, offsets, require_finite, state_column
 from .descriptors import USE_JAX, descriptor_width, trace_descriptor
 from .ito import Batch, Dynamics, Lag
+from .joins import restarted_times
 from .labels import coordinate_names, coordinate_periods
 from .noise import read_noise, require_covariance
 from .sparse import Pattern
@@ -212,6 +213,25 @@ class Samples(eqx.Module):
             _log_scale=np.array(log_scale),
             _unbiased=False,
         )
+
+    def with_joins(self, joins: Any) -> "Samples":
+        """The same samples, in which no pair of frames spans a join between runs.
+
+        Use it for runs that were joined into one trajectory, and for replica exchange.
+
+        Args:
+            joins: the number of rows N of each run; "N+K" if the first join is K rows in; or the
+                number of the run or replica at each row, in the form of `weights`.
+
+        Returns:
+            Samples whose `times` begin again at each join. Without times, they count rows.
+
+        Example:
+            >>> tg.Samples(np.arange(6.0)).with_joins(3).times
+            (array([0., 1., 2., 0., 1., 2.]),)
+        """
+        unit = "rows" if self.times is None else self._time_unit
+        return with_times(self, restarted_times(self.trajectories, self.times, joins), unit)
 
     def project(self, xi: Callable[..., Any]) -> "Samples":
         """The samples of ξ(X), by Itô's formula: σ → ∇ξ σ and b → Lξ.

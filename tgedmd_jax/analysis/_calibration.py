@@ -19,6 +19,7 @@ from .._preprocess.pairing import weighted_pairs, weights_vary_along_runs
 from .._samples.batches import default_batch_size, fitted_batch_size
 from .._samples.clock import Pairs, read_clock
 from .._samples.columns import gather_rows
+from .._samples.jumps import check_jumps
 from .._samples.samples import Samples
 from .._tensor.arrays import epsilon, pad_to, threads_for, working_dtype
 from .._tensor.blocks import padded_cores
@@ -138,6 +139,7 @@ def calibrate_time(
         )
     require_decay(model, n)
     clock = read_clock(samples.trajectories, samples.times)
+    check_jumps(samples)
     unit = clock.unit(dt)
     pairs, weights, _, interval = weighted_pairs(samples, lag, clock, model.reversible)
     halves = _lagged_moments(model, problem, pairs, np.asarray(weights))

@@ -9,6 +9,7 @@ import scipy
 from jaxtyping import Float
 
 from ..._samples.clock import read_clock
+from ..._samples.jumps import check_jumps
 from ..._samples.samples import Samples
 from ..._tensor.arrays import is_traced, threads_for
 from ..._util.checks import explain_linalg_errors, require_memory
@@ -68,6 +69,7 @@ def estimate_covariance(
         raise ValueError("The time between frames is unknown. Pass `dt`, or `times`.")
     require_memory(8 * samples.dim**2, "The covariance", "Pass fewer coordinates.")
     clock = read_clock(samples.trajectories, samples.times)
+    check_jumps(samples)
     common = np.array(clock.shares) >= min(_ENOUGH, max(clock.shares))
     spacing, unit = clock.spacings[int(common.argmax())], clock.unit(dt)
     increments = read_increments(samples, clock, spacing)

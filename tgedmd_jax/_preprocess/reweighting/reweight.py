@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..._samples.clock import Clock, Pairs, lagged_pairs, read_clock
 from ..._samples.columns import Column, gather_rows
+from ..._samples.jumps import check_jumps
 from ..._samples.samples import Samples, has_unbiased_weights, weight_column, with_weights
 from ..._tensor.arrays import threads_for
 from ..._util.checks import explain_linalg_errors
@@ -65,6 +66,7 @@ def reweight(samples: Samples, lag: int) -> Samples:
     if not (isinstance(samples, Samples) and has_unbiased_weights(samples)):
         require_unweighted(samples, "Reweighting needs unbiased runs")
     clock = read_clock(samples.trajectories, samples.times)
+    check_jumps(samples)
     with threads_for(0):
         fit = fit_density_ratio(samples, clock, lag)
         weights, errors = _frame_weights(fit, clock, len(samples))
