@@ -106,6 +106,8 @@ def in_plumed(text, frames, folder, box=None, before="", label="cv"):
         text=True,
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    if "COMMITTED" in done.stdout:
+        raise RuntimeError(f"PLUMED stopped: {done.stdout.partition('Finished setup')[2]}")
     lines = (folder / "forces").read_text().splitlines()
     forces = np.array([line.split()[1:] for line in lines if line.startswith("X")], float)
     return np.loadtxt(folder / "values", ndmin=2)[:, 1], forces.reshape(frames.shape)

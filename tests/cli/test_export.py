@@ -17,7 +17,10 @@ from tgedmd_jax._cli.main import main
 
 md = pytest.importorskip("mdtraj")
 pytest.importorskip("openmm")
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore:The fitted topology lacks hydrogens"),
+]
 
 PEPTIDE = Path(__file__).parents[2] / "notebooks" / "data"
 FIT = "ala10-1.xtc --top ala10.pdb --columns psi_ALA5 psi_ALA6 --stride 10 --states 3"

@@ -17,6 +17,7 @@ md = pytest.importorskip("mdtraj")
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
     pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning"),
+    pytest.mark.filterwarnings("ignore:The fitted topology lacks hydrogens"),
 ]
 engines = pytest.mark.parametrize("engine", ["openmm", "plumed"])
 
@@ -155,7 +156,6 @@ def test_a_long_distance_within_a_molecule_is_not_folded_into_the_box(engine, tm
     model = random_model(tg.TensorBasis([tg.Monomials(2), tg.Fourier(1)]), x)
     # PLUMED may be given a molecule in pieces, and OpenMM is not.
     given = scattered(frames) if engine == "plumed" else frames
-    found = run_engine(
-        engine, model, tg.Samples(x, sigma=1.0), given, tmp_path, BOX, coordinates=rows
-    )
+    options = {"coordinates": rows, "topology": PEPTIDE / "ala10.pdb", "table_unit": "nm"}
+    found = run_engine(engine, model, tg.Samples(x, sigma=1.0), given, tmp_path, BOX, **options)
     assert_agree(found, by_jax(eigenfunction(model, coordinates=coordinates), frames))

@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from .._util.atomic import atomic_write
+from ..export._cpu import on_cpu
 from ..export._files import is_replaceable, read_atom_indices
 from ..export._openmm import import_openmm, openmm_force
-from ..export._plumed import plumed_input
+from ..export._plumed import unit_condition
 from ..export._request import Request
+from ..export._units import read_unit
 from ..export._variable import Variable
 from .flags import integer, tolerance
 from .messages import recorded_warnings, say
@@ -19,6 +21,7 @@ EXAMPLES = """examples:
   tgedmd export run --to plumed --out cv.dat --state 1 --onto solvated.pdb
 """
 _PASSED_ON = ("eigenfunction", "imaginary", "state", "margin", "onto", "periodic")
+_UNITS = ("table_unit", "length_unit")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--top",
         "--topology",
         metavar="FILE",
-        help="the topology that was fitted, if the run does not record its atoms",
+        help="the topology that was fitted, if the run does not record its atoms or their bonds",
     )
     add(
         "--coordinates",
@@ -71,7 +74,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "but long distances within a molecule)",
     )
 
+    add = parser.add_argument_group("units of length (nm, A, Bohr, um or a number)").add_argument
+    add(
+        "--length-unit",
+        metavar="UNIT",
+        help="that of the PLUMED input which includes the file, as in UNITS LENGTH=A (default: nm)",
+    )
+    add(
+        "--table-unit",
+        metavar="UNIT",
+        help="that of the distances or positions in the fitted table (default: nm)",
+    )
 
+
+@on_cpu()
 def run(options: argparse.Namespace) -> None:
     _validate(options)
     request = Request(
@@ -79,16 +95,19 @@ def run(options: argparse.Namespace) -> None:
         coordinates=_coordinates(options.coordinates),
         topology=options.top,
         atoms=options.atoms and read_atom_indices(options.atoms),
-        **{name: getattr(options, name) for name in _PASSED_ON},
+        **{name: getattr(options, name) for name in (*_PASSED_ON, *_UNITS)},
     )
-    with recorded_warnings(shown=True):
-        variable = request.variable()
     if options.to == "plumed":
-        text, label, version = plumed_input(variable, options.label)
+        with recorded_warnings(shown=True):
+            variable, (text, label, version) = request.plumed(options.label)
         what = f"input to INCLUDE in PLUMED {version} or later. The variable's label is {label}."
         if columns := [each.name for each in variable.coordinates if each.kind == "label"]:
-            what += f" Define its arguments first: {' '.join(columns)}"
+            what += f" Define its arguments first, in the table's units: {' '.join(columns)}"
+        if any(each.is_length for each in variable.coordinates):
+            what += f"\n{unit_condition(read_unit('length_unit', options.length_unit))}"
     else:
+        with recorded_warnings(shown=True):
+            variable = request.variable()
         force = openmm_force(variable)
         text, kind = import_openmm().XmlSerializer.serialize(force), type(force).__name__
         what = f"a native {kind}, which holds no code."
@@ -103,6 +122,11 @@ def _validate(options: argparse.Namespace) -> None:
     if options.to == "openmm":
         if options.label is not None:
             raise ValueError("--label applies only to --to plumed. Drop it.")
+        if read_unit("length_unit", options.length_unit).nm != 1:
+            raise ValueError(
+                "--length-unit applies only to --to plumed, since OpenMM always works in nm. Drop "
+                "it. The unit of a table's columns is --table-unit."
+            )
         import_openmm()
     if not options.out.parent.is_dir():
         raise ValueError(f"--out {options.out}: there is no folder {options.out.parent}. Make it.")

@@ -22,7 +22,7 @@ from .flags import flag, given
 
 _OTHER_FLAGS = """
     tol rtol max_rank max_sweeps n_eigen batch_size overwrite reversible
-    eigenfunction imaginary state margin label coordinates onto atoms
+    eigenfunction imaginary state margin label coordinates onto atoms table_unit length_unit
 """
 _FLAGS = {name: flag(name) for name in (*DECLARED, *_OTHER_FLAGS.split())} | {
     "n": "--n-eigen",
@@ -39,6 +39,7 @@ _TERMS = {
     "reversible=False": "`reversible=False` in Python",
     "constant=True": "a constant function",
     "samples.project": "--columns, or for a molecule with --select or --contacts",
+    "periodic=False": "--no-periodic",
     "model": "the model",
     "rates": "the rates",
     "samples": "the data",

@@ -22,12 +22,16 @@ def read_topology(name: str, source: Any) -> Any:
         raise type(error)(str(error).replace("`topology`", f"`{name}`")) from error
 
 
-def describe_atoms(topology: Any, indices: Sequence[int]) -> Atoms:
+def require_atoms(topology: Any, indices: Sequence[int]) -> None:
     if max(indices) >= topology.n_atoms:
         raise ValueError(
             f"The model reads atom {max(indices)}, but `topology` has {topology.n_atoms} atoms. "
             "Pass the one that it was fitted with."
         )
+
+
+def describe_atoms(topology: Any, indices: Sequence[int]) -> Atoms:
+    require_atoms(topology, indices)
     return {index: describe_atom(topology.atom(index))._asdict() for index in indices}
 
 

@@ -27,6 +27,12 @@ class Coordinate:
     period: float | None = None
     low: float = math.nan  # The sampled range, if it is known.
     high: float = math.nan
+    unit: float = 1.0  # Of a length: the model's unit, in nm.
+    walk: tuple[int, ...] = ()  # Of a distance within a molecule: the bonded atoms from end to end.
+
+    @property
+    def is_length(self) -> bool:
+        return self.kind == "distance" or self.is_position
 
     @property
     def is_position(self) -> bool:
@@ -39,7 +45,13 @@ class Coordinate:
     @property
     def is_short(self) -> bool:
         """Whether the atoms are so close that the minimum image is always the right one."""
-        return self.kind != "distance" or self.high + (self.high - self.low) / 4 < _SHORT
+        reach = self.high + (self.high - self.low) / 4
+        return self.kind != "distance" or reach * self.unit < _SHORT
+
+    @property
+    def spans_molecule(self) -> bool:
+        """Whether this is a distance that may exceed half the box, and takes no nearest image."""
+        return self.periodic is None and not self.is_short
 
 
 def from_atoms(atoms: Sequence[int], name: str = "", periodic: bool | None = None) -> Coordinate:

@@ -7,7 +7,6 @@ from .._fit.model import Model
 from .._samples.samples import Samples
 from ..analysis import States
 from ._openmm import openmm_force
-from ._plumed import plumed_input
 from ._request import Request
 
 
@@ -25,6 +24,7 @@ def openmm(
     onto: Any = None,
     atoms: Any = None,
     periodic: bool | None = None,
+    table_unit: str | float | None = None,
 ) -> Any:
     """An OpenMM `Force` whose energy is a slow eigenfunction, or a state's membership.
 
@@ -46,19 +46,23 @@ def openmm(
             variable leaves its own sampled range by twice this fraction.
         coordinates: what the model's coordinates are, if the samples do not tell. A list with the
             two, three or four atoms of each distance, angle or torsion; or "positions", for x, y
-            and z of particle 0, then of particle 1, and so on. Units are nm and radians.
-        topology: the fitted topology, if the atoms or their names are not on record.
+            and z of particle 0, then of particle 1, and so on. Angles are in radians.
+        topology: the fitted topology, if the atoms, their names or their bonds are not on record.
         onto: the topology of the system to simulate, as a path or from OpenMM or MDTraj. The atoms
             are found in it by name. By default they keep their indices.
         atoms: in place of `onto`, the index in that system of each atom of the fitted topology.
         periodic: whether all coordinates use the minimum image convention, or none. By default all
             do, except distances within a molecule that may exceed 1 nm.
+        table_unit: the unit of the lengths in a table or an array that the model was fitted on:
+            "nm" (the default), "A", "Bohr", "um", or its length in nm.
 
     Returns:
         The force. Its energy in kJ/mol is the variable, to 10⁻⁴.
 
     Raises:
         TypeError: if a mode or the descriptor is a callable of your own.
+        ValueError: if a distance may exceed 1 nm, and it is not known whether its atoms are in one
+            molecule. Pass `topology` or `periodic`.
 
     Example:
         >>> import openmm
@@ -87,6 +91,8 @@ def plumed(
     onto: Any = None,
     atoms: Any = None,
     periodic: bool | None = None,
+    table_unit: str | float | None = None,
+    length_unit: str | float = "nm",
 ) -> str:
     """PLUMED input that defines a slow eigenfunction, or a state's membership.
 
@@ -105,19 +111,23 @@ def plumed(
         state: the state whose membership is the variable.
         margin: how far beyond the samples the variable levels off, as in `tg.export.openmm`.
         coordinates: as in `tg.export.openmm`; an entry may also be a label of your own input.
-        topology: the fitted topology, if the atoms or their names are not on record.
+        topology: the fitted topology, if the atoms, their names or their bonds are not on record.
         onto: the topology of the system to simulate, in which the atoms are found by name.
         atoms: in place of `onto`, the index in that system of each atom of the fitted topology.
             Like all indices that you pass, these count from 0. The text counts from 1.
         periodic: whether all coordinates use the minimum image convention, or none. By default
             molecules are made whole for distances within them that may exceed 1 nm.
+        table_unit: the unit of the lengths that the model was fitted on, as in `tg.export.openmm`.
+        length_unit: the unit of length of the input that includes the text, as its `UNITS` gives
+            it. PLUMED stops at step 0 if the distances are far from the sampled ones in this unit.
 
     Returns:
         The text. Its last action is the variable.
 
     Raises:
         TypeError: if a mode or the descriptor is a callable of your own.
-        ValueError: if a column's name would not be one argument to PLUMED.
+        ValueError: if a column's name would not be one argument to PLUMED, or if the molecules of
+            a long distance are not known.
 
     Example:
         >>> angles = np.random.default_rng(0).vonmises(0.0, 1.0, size=1000)
@@ -129,7 +139,7 @@ def plumed(
         cv: CUSTOM ...
     """
     keywords = {name: value for name, value in locals().items() if name != "label"}
-    return plumed_input(Request(**keywords).variable(), label).text
+    return Request(**keywords).plumed(label)[1].text
 
 
 def bounds(
@@ -142,7 +152,7 @@ def bounds(
 ) -> tuple[float, float]:
     """The values that an exported eigenfunction never leaves, for the grid of a bias.
 
-    A membership stays between 0 and 1.
+    A membership stays between 0 and 1. Like all of export, this leaves the GPU to the simulation.
 
     Args:
         model: a `Model`, an `Estimate`, or the folder of a run of `tgedmd fit`.

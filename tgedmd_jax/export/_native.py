@@ -47,7 +47,8 @@ def native_force(openmm: Any, variable: Variable) -> Any:
         if each.period and not each.is_angular:
             period = number(each.period)
             held = f"r{k}-{period}*floor((r{k}-{number(variable.domain[k, 0])})/{period})"
-        definitions += [f"r{k}={_geometry(each, atoms)}", f"c{k}={held}"]
+        scale = "" if each.unit == 1 else f"/{number(each.unit)}"
+        definitions += [f"r{k}={_geometry(each, atoms)}{scale}", f"c{k}={held}"]
     lines = [*definitions, *expression.definitions, finished(variable, expression.outputs)]
     force = openmm.CustomCompoundBondForce(len(atoms), "; ".join(reversed(lines)))
     force.addBond(atoms, [])

@@ -51,9 +51,11 @@ def python_force(openmm: Any, variable: Variable) -> Any:
     atoms = sorted({atom for each in variable.coordinates for atom in each.atoms})
     unlimited = (-np.inf, np.inf, 1.0)
     limits = [each or unlimited for each in variable.limits]
+    units = [each.unit for each in variable.coordinates]
     data = {
         "dim": len(variable.coordinates),
         "groups": _groups(variable, atoms),
+        "units": units if set(units) != {1} else None,
         "limits": np.transpose(limits).tolist() if any(variable.limits) else None,
         "width": variable.circuit.width,
         "layers": list(map(_layer, variable.circuit.layers)),

@@ -17,10 +17,14 @@ from .._basis.families import Fourier, PeriodicGaussians
 from .._basis.network import Network
 from .._util.checks import whole_number
 from . import _coordinates
-from ._atoms import describe_atoms, listed_atoms, match_atoms, read_topology
+from ._atoms import read_topology
 from ._coordinates import DESCRIPTORS, Coordinate
+from ._cpu import on_cpu
 from ._families import is_built_in, mode_domain
+from ._placement import Placement
+from ._plumed import Input, plumed_input
 from ._source import Source, own_callable_message, read_source
+from ._units import NM, check_labels, read_unit, warn_of_doubtful_unit, with_unit
 from ._variable import Limits, Variable, build_variable, mode_coords, validate_variable
 
 _STEP = 0.95  # The share of its range that a variable may cross between two samples.
@@ -28,7 +32,7 @@ _STEP = 0.95  # The share of its range that a variable may cross between two sam
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The arguments of `tg.export.openmm`, which describes them."""
+    """The arguments of `tg.export.openmm` and `tg.export.plumed`, which describe them."""
 
     model: Any
     samples: Any = None
@@ -42,6 +46,8 @@ class Request:
     onto: Any = None
     atoms: Any = None
     periodic: bool | None = None
+    table_unit: Any = None
+    length_unit: Any = None
 
     def __post_init__(self) -> None:
         if self.state is not None and (self.eigenfunction is not None or self.imaginary):
@@ -57,21 +63,28 @@ class Request:
 
     def variable(self) -> Variable:
         """The exported function, with the atom indices of the system to be simulated."""
-        with self._precision():
+        with on_cpu(), self._precision():
             source = read_source(self.model, self.samples, self.states)
             topology = self.topology and read_topology("topology", self.topology)
             variable = self._function(source, self._coordinates(source, topology))
         validate_variable(variable)
-        coordinates = self._moved(variable.coordinates, source, topology)
+        coordinates = variable.coordinates
         if self.periodic is not None:
             coordinates = [
                 each if each.is_position else dataclasses.replace(each, periodic=self.periodic)
                 for each in coordinates
             ]
+        features = source.features if self.coordinates is None else None
+        coordinates = Placement(features, topology, self.onto, self.atoms).place(coordinates)
         return dataclasses.replace(variable, coordinates=tuple(coordinates))
 
+    def plumed(self, label: str | None) -> tuple[Variable, Input]:
+        unit, variable = read_unit("length_unit", self.length_unit), self.variable()
+        check_labels(variable.coordinates, self.table_unit, unit)
+        return variable, plumed_input(variable, label, unit)
+
     def bounds(self) -> tuple[float, float]:
-        with self._precision():
+        with on_cpu(), self._precision():
             source = read_source(self.model, self.samples, self.states)
             values = self._eigenfunction(source)[2]
         if values is None:
@@ -139,36 +152,15 @@ class Request:
             period = each.period if each.is_angular else periods[k] or period
             found[k] = dataclasses.replace(each, period=period, low=low, high=high)
             _require_radians(found[k], source.ranges is not None)
+        if source.features and read_unit("table_unit", self.table_unit) != NM:
+            raise ValueError(
+                "The model was fitted on a trajectory, whose distances are read in nm whatever the "
+                "file's unit. Drop `table_unit`. The unit of PLUMED's input is `length_unit`."
+            )
+        found = with_unit(found, self.table_unit)
+        if source.ranges is not None and not source.features:
+            warn_of_doubtful_unit(found, self.table_unit)
         return found
-
-    def _moved(
-        self, coordinates: Sequence[Coordinate], source: Source, topology: Any
-    ) -> Sequence[Coordinate]:
-        if self.onto is None and self.atoms is None:
-            return coordinates
-        indices = sorted({atom for each in coordinates for atom in each.atoms})
-        if not indices:
-            raise ValueError(
-                "The model reads columns, and no atoms. Drop `onto` and `atoms`, or say what the "
-                "columns are with `coordinates`."
-            )
-        if self.atoms is not None:
-            moved = listed_atoms(self.atoms, indices)
-        elif topology is not None:
-            moved = match_atoms(describe_atoms(topology, indices), read_topology("onto", self.onto))
-        elif source.features and self.coordinates is None:
-            rows = (zip(each["indices"], each["atoms"], strict=True) for each in source.features)
-            recorded = {index: atom for row in rows for index, atom in row}
-            moved = match_atoms({k: recorded[k] for k in indices}, read_topology("onto", self.onto))
-        else:
-            raise ValueError(
-                "`onto` finds atoms by name, and the model has only their indices. Pass "
-                "`topology`: the one that it was fitted with."
-            )
-        return [
-            dataclasses.replace(each, atoms=tuple(moved[atom] for atom in each.atoms))
-            for each in coordinates
-        ]
 
 
 def _warn_of_step(values: np.ndarray) -> None:

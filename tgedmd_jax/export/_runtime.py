@@ -131,6 +131,7 @@ class Computation:
             for group in self.groups
         ]
         self.periodic = any(group[1] for group in self.groups)
+        self.units = data["units"] and np.array(data["units"])
         self.limits = data["limits"] and np.array(data["limits"])
         self.layers = [
             (FUNCTIONS[name], _index(reads), _index(writes), *map(np.array, arrays))
@@ -157,7 +158,11 @@ class Computation:
             links = positions[heads] - positions[tails] if tails.size else positions[heads]
             x[slots], slope = geometry(_nearest_images(links, box) if periodic else links)
             slopes.append(slope)
-        value, gradient = self.value_and_gradient(x)
+        if self.units is None:
+            value, gradient = self.value_and_gradient(x)
+        else:
+            value, gradient = self.value_and_gradient(x / self.units)
+            gradient = gradient / self.units
         forces = np.zeros(positions.size)
         for group, targets, slope in zip(self.groups, self.targets, slopes, strict=True):
             pull = (slope * gradient[group[2]][:, None]).ravel()

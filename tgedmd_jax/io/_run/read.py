@@ -121,6 +121,11 @@ def _run(folder: Path, summary: dict[str, Any], model: Model) -> Run:
         raise ValueError("they differ in the number of coordinates")
     for each in features or ():
         _ = each["name"], each["between_molecules"], each["indices"][len(each["atoms"]) - 1]
+    if features and (tree := features[0].get("tree")):
+        linked = {index for each in features for index in each["indices"]}.union(tree["parents"])
+        sizes = {len(tree[name]) for name in ("indices", "parents", "atoms")}
+        if len(sizes) > 1 or not linked.issubset(tree["indices"]):
+            raise ValueError("the tree of bonds lacks atoms")
     ranges = None if ranges is None else np.array(ranges, float).reshape(model.dim, 2)
     memberships, n_states = None, states and int(states["n_states"])
     if states and "coefficients" in states:
