@@ -121,6 +121,32 @@ def test_force_constants_without_the_half_are_noticed():
         reweight_umbrellas(samples, CENTERS, 2.0, kT=1.0)
 
 
+def test_each_window_is_held_to_its_restraint():
+    rng, centers = np.random.default_rng(0), np.linspace(-3, 3, 13)
+    constants = np.where(np.isin(np.arange(13), [5, 6]), 20.0, 10.0)
+    windows = [
+        rng.normal(k * c / (k + 1), (k + 1) ** -0.5, 2000)
+        for c, k in zip(centers, constants, strict=True)
+    ]
+    samples = tg.Samples(windows, sigma=1.0)
+    reweight_umbrellas(samples, centers, constants, kT=1.0)
+    with pytest.warns(tg.FitWarning, match="^2 window.*window 5.*window 6.*GROMACS.*Colvars"):
+        reweight_umbrellas(samples, centers, 10.0, kT=1.0)
+    with pytest.warns(tg.FitWarning, match="do not fit.*window 9"):
+        reweight_umbrellas(samples, centers + 0.5 * (np.arange(13) == 9), constants, kT=1.0)
+
+
+@pytest.mark.parametrize(
+    ("periodic", "message"), [(True, "in degrees"), (False, "fill a turn of 360")]
+)
+def test_centres_in_degrees_without_their_period(periodic, message):
+    rng, centers = np.random.default_rng(0), np.arange(-180, 180, 20)
+    samples = tg.Samples([rng.normal(c, 10, 200) for c in centers], sigma=1.0, periodic=periodic)
+    with pytest.warns(tg.FitWarning) as caught:
+        reweight_umbrellas(samples, centers, 0.01, kT=1.0)
+    assert message in str(caught[0].message)
+
+
 @pytest.mark.parametrize(
     ("wrong", "message"),
     [

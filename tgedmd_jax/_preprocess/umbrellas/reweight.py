@@ -16,12 +16,12 @@ from ..._validation import blocks
 from ..features import embed_periodic
 from ..weights import require_unweighted
 from .mbar import Solution, solve_mbar, window_shares
+from .misfit import CONVENTIONS, misfit_warnings, period_warnings
 from .restraints import Restraints, read_restraints
 
 _CHUNK_ENTRIES = 2**19
 _FIRST_ROWS = 100  # Of each window, for a first solution.
 _NO_OVERLAP, _POOR_OVERLAP = 0.5, 5.0  # In frames that two windows share.
-_MISFIT = 1.35
 
 
 @explain_linalg_errors
@@ -45,7 +45,9 @@ def reweight_umbrellas(
             weights, or only zeros that mask rows.
         centers: c, of shape (K,) for K windows, or (K, q) for q restrained variables.
         force_constants: k, a scalar or shaped like `centers`; (q,) gives all windows the same.
-            Double those of programs that leave out the ½, such as AMBER.
+            Double those of programs that leave out the ½, such as AMBER. For s in degrees,
+            multiply those of GROMACS and AMBER by (π/180)². Divide those of Colvars by the
+            squared width.
         kT: in the energy unit of the force constants.
         restrained: the indices or names of the restrained coordinates; by default the first q. If
             the variables s are no coordinates, their values: an array (m_k, q) for each window.
@@ -73,6 +75,7 @@ def reweight_umbrellas(
     """
     require_unweighted(samples, "The windows' weights come from their restraints alone")
     restraints = read_restraints(samples, centers, force_constants, kT, restrained, periodic, names)
+    emit_warnings(period_warnings(restraints))
     given = weight_column(samples)
     rows = np.arange(len(samples)) if given is None else np.flatnonzero(np.concatenate(given))
     window = np.repeat(np.arange(len(samples.lengths)), samples.lengths)[rows]
@@ -94,7 +97,8 @@ def reweight_umbrellas(
         if gap := _gap(solution, restraints, _NO_OVERLAP):
             raise ValueError(
                 f"The windows do not overlap: {gap}. So nothing tells how they share the weight. "
-                "Add windows between them, and check the centres, their unit and `periodic`."
+                "Add windows between them, and check the centres, their unit and `periodic`. "
+                + CONVENTIONS
             )
 
         def shares() -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
@@ -111,7 +115,9 @@ def reweight_umbrellas(
         errors = np.zeros((len(samples), blocks.N_REPLICATES), np.float32)
         for at, logs, chunk in shares():
             log_weights[rows[at]], errors[rows[at]] = logs, multipliers[block[at]] - chunk @ shifts
-    emit_warnings(_diagnostics(solution, restraints, moments / counts[:, None]))
+    emit_warnings(_overlap_warnings(solution, restraints))
+    own_rows = np.split(rows, np.cumsum(counts)[:-1])
+    emit_warnings(misfit_warnings(restraints, moments / counts[:, None], own_rows))
     return with_weights(samples, log_weights, errors)
 
 
@@ -148,20 +154,9 @@ def _gap(solution: Solution, restraints: Restraints, least: float) -> str | None
     return f"they fall into {n_groups} groups, with a gap {listed}"
 
 
-def _diagnostics(
-    solution: Solution, restraints: Restraints, moments: Float[np.ndarray, "2 2 K q"]
-) -> Iterator[str]:
+def _overlap_warnings(solution: Solution, restraints: Restraints) -> Iterator[str]:
     if gap := _gap(solution, restraints, _POOR_OVERLAP):
         yield (
             f"Some windows share only a few frames: {gap}. The weights, and their intervals, are "
             "unreliable. Add windows there, or run those for longer."
-        )
-    own, implied = moments[:, 1] - moments[:, 0] ** 2
-    held = (restraints.stiffness > 0) & (implied > 0)
-    ratio = np.median(own[held] / implied[held]) if held.any() else 1.0
-    if not 1 / _MISFIT < ratio < _MISFIT:
-        yield (
-            f"The windows' variances are {ratio:.2g} times what their restraints imply, so the "
-            "weights are wrong. Check `kT`, the units (degrees or radians), and that the bias is "
-            "½·k·(s − centre)²: the force constants of AMBER and CHARMM must be doubled."
         )
