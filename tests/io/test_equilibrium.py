@@ -49,7 +49,6 @@ def variance(samples, column=0):
         ("us/{}\t{}\t8.0 # a note", "# file centre spring\n\n"),
         ('"{}",{},8', "file,centre,k\n"),
         ("{} {} 8 10", ""),
-        ("{} {} 8 10 300", ""),
         ("{} {} 0 8 0", ""),
         ("{} {} 0 8 0 10 300", ""),
     ],
@@ -58,6 +57,78 @@ def test_the_forms_of_whams_table(metadata, form, header):
     samples = read_samples(umbrellas=metadata(form, header), kT=2, sigma=1)
     assert samples.names == ("x[1]", "x[2]")
     assert variance(samples) == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("form", "header", "decimal"),
+    [
+        ("{0};{1};8.0", "file;centre;k\n", ","),
+        ("{0} {1} 8.0", "", ","),
+        ("{0}\t{1}\t8", "", ","),
+        ('{0},"{1}","8.0"', "", ","),
+        ("{0}, {1} 8", "", "."),
+        ("{0},{1},8,rerun 2", "file,centre,k,note\n", "."),
+        ("{0} {1} 8 rerun on 3 May", "", "."),
+        ("{0},8,{1}", "Umbrellas\nFile,Force constant (kJ/mol/nm^2),Centre (nm)\n", "."),
+        ("{0} 8 {1}", "# file  force constant  centre\n", "."),
+        ("{0} 8 {1}", "file kappa z\n", "."),
+        ("3;8;ok;{1};{0}", ";k;state;x0;path\n", ","),
+        ("{1} {0} 8", "at file k\n", "."),
+        ("{0},0,8,{1},0", "file,k_y,k_x,centre_x,centre_y\n", "."),
+        ("{0} {1} 8", "# Each centre has k\n", "."),
+        (".\\{0},{1},8,,\r", "\ufeffsep=,\r\n", "."),
+    ],
+)
+def test_the_dialects_of_a_table_of_windows(metadata, form, header, decimal):
+    expected = read_samples(umbrellas=metadata("{} {} 8"), kT=2, sigma=1).weights
+    path = metadata(form, header)
+    path.write_text(path.read_text().replace(".0", f"{decimal}0"))
+    np.testing.assert_allclose(read_samples(umbrellas=path, kT=2, sigma=1).weights, expected)
+
+
+@pytest.mark.parametrize(
+    ("header", "old", "new", "message"),
+    [
+        ("file,centre,k\n", ".0", ",0", "commas are decimal marks too"),
+        ("file,centre,k\n", "-4.0,8", "-4.0,eight", "line 2"),
+        ("", "-4.0,8", ",", "line 1"),
+        ("", ",8", ',"8,000"', "thousands"),
+        ("file,centre,k\n", ",8", ',"8,000.5"', "line 2.*thousands"),
+        ("file,k,a,b\n", ",8", ",8,1", "not clear which"),
+    ],
+)
+def test_unclear_tables_of_windows(metadata, header, old, new, message):
+    path = metadata("{},{},8", header)
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        read_samples(umbrellas=path, kT=2, sigma=1)
+
+
+def test_a_header_names_the_restrained_coordinates(metadata):
+    for k, x in enumerate(WINDOWS):
+        np.savetxt(f"us/w {k}.dat", x[:, ::-1], header="y x")
+    for form, header in (("{} {} 8", "file x0 k\n"), ("{} {} 8 0 0", "file x0 kx y0 ky\n")):
+        samples = read_samples(umbrellas=metadata(form, header), kT=2, sigma=1)
+        assert variance(samples, 1) == pytest.approx(1, rel=0.1)
+
+
+@pytest.mark.parametrize("mean", [-5000, 8])
+def test_with_a_temperature_the_series_have_energies(metadata, mean):
+    for k, x in enumerate(WINDOWS):
+        np.savetxt(f"us/w {k}.dat", np.c_[np.arange(600), x[:, 0], mean + 20 * x[:, 1]])
+    keywords = {"umbrellas": metadata("{} {} 8 10 300"), "kT": 2, "sigma": 1}
+    with pytest.warns(UserWarning, match="column 2 of each series is WHAM's potential energy"):
+        samples = read_samples(**keywords)
+    assert samples.names == ("x[1]",)
+    assert variance(samples) == pytest.approx(1, rel=0.1)
+    np.testing.assert_allclose(read_samples(columns=[1, 2], **keywords).weights, samples.weights)
+
+
+def test_another_bias_in_the_windows(metadata):
+    for k, x in enumerate(WINDOWS):
+        np.savetxt(f"us/w {k}.dat", x, header="x metad.rbias")
+    with pytest.warns(UserWarning, match="metad.rbias, but `umbrellas` undoes only"):
+        assert read_samples(umbrellas=metadata("{} {} 8"), kT=2, sigma=1).names == ("x",)
 
 
 def test_files_are_matched_to_windows_in_any_order(metadata):

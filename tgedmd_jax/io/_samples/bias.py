@@ -8,22 +8,44 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .bookkeeping import column_roles
 from .sources import Source
 
-BIAS = re.compile(r"\.r?bias$")  # As PLUMED names them.
+# What no fixed restraint writes.
+_ADAPTIVE = re.compile(
+    r"\.(rbias|rct|zed|nker|acc)$|^E_(metad|opes|abf|abmd)|(metad|opes)\w*\.bias$"
+)
 _BLOCKS, _BLOCK_ROWS, _FEWEST_ROWS = 5, 300, 30
 _MOST_FILES, _MOST_COORDINATES = 8, 50
 _DRIFT = 2.0  # In kT. The bias of OPES, which is a weight, may still creep by about one.
 
 
 def warn_of_unused_biases(source: Source, has_noise: bool) -> None:
-    """Warn if a table that is read without weights has a column of PLUMED's bias."""
-    if biases := [name for name in source.names if BIAS.search(name)]:
+    """Warn if a table that is read without weights has a column that a bias wrote."""
+    roles = column_roles(source)
+    biases, traces = (
+        [source.names[k] for k in sorted(roles) if roles[k] == role] for role in ("bias", "trace")
+    )
+    if found := biases or traces:
         warnings.warn(
-            f"{source.name} has the column(s) {', '.join(biases[:20])}, but the samples are not "
+            f"{source.name} has the column(s) {', '.join(found[:20])}, but the samples are not "
             "reweighted. If the run was biased, pass `bias` and `kT`."
+            + " The engine must print the energy of the bias for that."
+            * (not biases)
             + " Pass the noise too: the time-lagged estimator would give the timescales of the "
             "biased dynamics, which are far too short." * (not has_noise),
+            stacklevel=2,
+        )
+
+
+def warn_of_biases_in_windows(source: Source) -> None:
+    """Warn if an umbrella window has a column of a bias other than its restraint."""
+    names = (source.names[k] for k in sorted(column_roles(source)))
+    if found := [name for name in names if _ADAPTIVE.search(name)]:
+        warnings.warn(
+            f"{source.name} has the column(s) {', '.join(found[:20])}, but `umbrellas` undoes only "
+            "the harmonic restraints. If the windows had another bias, compute weights for both, "
+            "and pass them as `log_weights`.",
             stacklevel=2,
         )
 

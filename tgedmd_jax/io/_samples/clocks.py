@@ -11,10 +11,10 @@ from jaxtyping import Float
 
 from ..._samples.clock import read_clock, require_one_spacing
 from ..._util.units import EXPONENTS
-from .._tables.table import Table, clock_columns
+from .._tables.table import Table, clock_columns, counts_steps
 from .sources import Source
 
-_UNIT = re.compile(r"time[\s_(\[]+([fpnuµμm]?s|\\\S{1,8}s)\b.*", re.IGNORECASE)
+_UNIT = re.compile(r"t(?:ime)?[\s_/(（\[]+([fpnuµμm]?s|\\\S{1,8}s)\b.*", re.IGNORECASE)
 _LATEST = 1e20
 
 Times = list[Float[np.ndarray, " _"]]
@@ -34,6 +34,8 @@ def read_clocks(sources: Sequence[Source], chosen: Sequence[list[int]], dt: floa
     `chosen` has the columns of the coordinates in each file.
     """
     columns = [_clock_column(source, own) for source, own in zip(sources, chosen, strict=True)]
+    if None not in (timed := list(map(_time_column, sources))):
+        columns = timed  # Steps are the clock only where some file has nothing better.
     stamps, unit = _comparable_stamps(sources, columns, warn=dt is None)
     stamps, spacings, is_even = _undo_rounding(stamps) if stamps else (None, (), False)
     if dt is not None:
@@ -65,6 +67,12 @@ def _clock_column(source: Source, coordinates: Sequence[int]) -> int | None:
     if isinstance(source.content, Table) and (clocks := clock_columns(source.names)):
         return clocks[0]
     return 0 if 0 not in coordinates and counts_rows(source) else None
+
+
+def _time_column(source: Source) -> int | None:
+    """The first column that is named as a time, and in which time passes."""
+    named = (k for k in clock_columns(source.names) if not counts_steps(source.names[k]))
+    return next((k for k in named if (source.values[1:, k] > source.values[:-1, k]).any()), None)
 
 
 def _comparable_stamps(
@@ -102,7 +110,7 @@ def _comparable_stamps(
 
 
 def _unit(name: str) -> str | None:
-    if name.lower().startswith("step"):
+    if counts_steps(name):
         return "steps"
     match = _UNIT.fullmatch(name)
     # All other spellings are of µs, which GROMACS writes with Grace's escapes.

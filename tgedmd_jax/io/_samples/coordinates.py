@@ -1,7 +1,6 @@
 """Which columns of the files are the coordinates, and which of them are periodic."""
 
 import math
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,13 +11,12 @@ from ..._samples.labels import coordinate_periods
 from ..._samples.samples import Samples
 from ..._util.checks import CHUNK_ENTRIES
 from .._tables.table import Table, clock_columns
-from .bias import BIAS
+from .bookkeeping import column_roles
 from .clocks import counts_rows
 from .dynamics import columns_in_use
 from .options import Options, as_words, positive_number
 from .sources import Source
 
-_RESTRAINT = re.compile(r"\.(bias|force2)$")  # What PLUMED's RESTRAINT writes.
 _EDGE = 0.02  # The share of a turn within which values count as reaching its ends.
 
 
@@ -26,6 +24,7 @@ def choose_columns(options: Options, sources: Sequence[Source]) -> list[list[int
     """The coordinates' columns in each file."""
     chosen = [_coordinates(options, source) for source in sources]
     if not options.columns:
+        _warn_of_doubtful(sources[0], chosen[0])
         return _matched(sources, chosen)
     _check_same_names(sources, chosen)
     return chosen
@@ -51,16 +50,32 @@ def _coordinates(options: Options, source: Source) -> list[int]:
     others |= set(source.content.derived if isinstance(source.content, Table) else ())
     if options.umbrellas and counts_rows(source):
         others.add(0)  # WHAM's series have no names, and start with the time.
+    roles = column_roles(source)
+    # The `bias` and the `rbias` of one action are one potential, so either accounts for both.
+    used = {source.names[k].rsplit(".", 1)[0] for k in others if roles.get(k) == "bias"}
+    has_bias = not options.umbrellas and any(
+        role == "bias" and source.names[k].rsplit(".", 1)[0] not in used
+        for k, role in roles.items()
+    )
+    others |= {k for k, role in roles.items() if role != "doubtful"}
     columns = [k for k in range(len(source.names)) if k not in others]
-    if options.umbrellas:
-        columns = [k for k in columns if not _RESTRAINT.search(source.names[k])]
-    has_bias = any(BIAS.search(source.names[k]) for k in columns)
     if not columns or has_bias or (len(columns) > 1 and columns[0] == 0 and counts_rows(source)):
         raise ValueError(
             f"It is not clear which columns of {source.name} are coordinates. Pass `columns` with "
             f"some of: {' '.join(source.names[:40])}."
         )
     return columns
+
+
+def _warn_of_doubtful(source: Source, columns: Sequence[int]) -> None:
+    roles = column_roles(source)
+    if names := [source.names[k] for k in columns if k in roles]:
+        warnings.warn(
+            f"The column(s) {', '.join(names[:20])} of {source.name} are taken for coordinates, "
+            "but Colvars gives such names to velocities and to the energies of biases. Pass "
+            "`columns` to say which are coordinates.",
+            stacklevel=2,
+        )
 
 
 def _matched(sources: Sequence[Source], chosen: Sequence[list[int]]) -> list[list[int]]:
@@ -153,7 +168,9 @@ def check_periods(samples: Samples) -> None:
         aligned = np.minimum(np.abs(low), np.abs(low + turn / 2)) < _EDGE * turn
         fault = f"fill a range of just {turn:.4g}, but are not treated as periodic"
         warn((periods == 0) & spans & aligned, fault, turn)
-    in_degrees = (np.maximum(-low, high) > 3 * math.tau) & (low > -180.1) & (high < 360.1)
+        if turn == math.tau:
+            warn((periods == 360) & spans & aligned, "fill just 2π of their period of 360", turn)
+    in_degrees = np.maximum(-low, high) > 3 * math.tau
     warn(np.isclose(periods, math.tau) & in_degrees, "reach far beyond their period of 2π", 360.0)
 
 

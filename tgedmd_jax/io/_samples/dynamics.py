@@ -44,6 +44,7 @@ def columns_in_use(options: Options, source: Source) -> set[int]:
     noise = options.words("sigma") + options.words("covariance")
     words = [] if options.estimates_noise or _numbers(noise) else noise
     words += [word for name in ("drift", *WEIGHTS) for word in options.words(name)]
+    words += [word for word in options.words("joins") if not word.replace("+", "").isdigit()]
     plain = (word for word in words if not is_reference(word))
     return set(source.indices(*(word for word in plain if _is_column(word, source))))
 
@@ -53,7 +54,7 @@ def _names_columns(value: Any, own: Trajectories) -> bool:
     return bool(words and own.sources and all(_is_column(w, own.sources[0]) for w in words))
 
 
-def _per_sample(name: str, value: Any, own: Trajectories) -> list[np.ndarray]:
+def per_sample(name: str, value: Any, own: Trajectories) -> list[np.ndarray]:
     """The values of an option at each sample, as an array for each trajectory."""
     if own.sources and _names_columns(value, own):
         chosen = [source.indices(*value) for source in own.sources]
@@ -125,7 +126,7 @@ def _noise(name: str, value: Any, own: Trajectories) -> Any:
     dim = own.x[0].shape[1]
     if (constant := _constant_noise(name, value, dim)) is not None:
         return constant
-    arrays = _per_sample(name, value, own)
+    arrays = per_sample(name, value, own)
     if all(array.ndim == 3 for array in arrays):
         return arrays
     if any(array.shape[1:] not in ((), (1,), (dim,)) for array in arrays):
@@ -153,7 +154,7 @@ def read_dynamics(options: Options, own: Trajectories) -> dict[str, Any]:
         elif len(words) == 1 and is_reference(words[0]):
             found[name] = _function(name, words[0])
         else:
-            found[name] = (_per_sample if name == "drift" else _noise)(name, value, own)
+            found[name] = (per_sample if name == "drift" else _noise)(name, value, own)
     return found
 
 
@@ -162,7 +163,7 @@ def read_weights(options: Options, own: Trajectories) -> dict[str, Any]:
     for name in WEIGHTS:
         if (value := getattr(options, name)) is None:
             continue
-        arrays = [array.reshape(len(array), -1) for array in _per_sample(name, value, own)]
+        arrays = [array.reshape(len(array), -1) for array in per_sample(name, value, own)]
         # Several biases add up, but a whole table would bring its time column along.
         summed = name == "bias" and _names_columns(value, own)
         if not summed and any(array.shape[1] > 1 for array in arrays):

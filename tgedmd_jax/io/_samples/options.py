@@ -53,7 +53,7 @@ class Options:
             or any format that MDTraj reads. Patterns such as "run-*.npy" are expanded in sorted
             order. With `umbrellas`, the default is the files that its table lists.
         columns: the columns to use as coordinates, by name or by index from 0. The default is
-            all but the time and the columns that other options name.
+            all but the time, an engine's bookkeeping, and the columns that other options name.
         periodic: the columns that are angles, each as a name, an index or NAME=PERIOD. The default
             period is the one that the file states, or else 2 pi. The flag alone makes all columns
             periodic. In Python, pass True for all columns, a list of columns, a dict from column
@@ -62,6 +62,9 @@ class Options:
         stride: keep one in this many of the remaining rows.
         dt: the time between two rows of a file, before `stride` is applied. The default is what
             the file records.
+        joins: where runs were joined within a file, or replicas exchanged, so that no pair of
+            frames spans a join. It is the number of rows N of each run; N+K if the first join is K
+            rows in; or a source with the number of the run or replica at each row.
         topology: the topology of molecular trajectories, such as a .pdb file. In Python, it may be
             an MDTraj topology, and the keyword may also be spelled `top`.
         torsions: the torsion angles to use as coordinates: "backbone" for every phi and psi,
@@ -118,6 +121,7 @@ class Options:
     skip: int = _option("input", "rows", "N", 0, least=0)
     stride: int = _option("input", "rows", "N", 1)
     dt: float | None = _option("input", "positive", "TIME")
+    joins: Any = _option("input", "noise", "ROWS|SOURCE")
     topology: Any = _option("molecules", "path", "FILE", flags=("--top", "--topology"))
     torsions: Any = _option("molecules", "path", "backbone|sidechain|all|nucleic|FILE")
     distances: Any = _option("molecules", "path", "heavy|ca|FILE")

@@ -11,18 +11,20 @@ from ..._preprocess.drift import drift_diagnostics
 from ..._preprocess.noise.covariance import estimate_covariance
 from ..._preprocess.reweighting.reweight import reweight
 from ..._preprocess.umbrellas.reweight import reweight_umbrellas
-from ..._samples.samples import Samples, with_times
+from ..._samples.jumps import JumpWarning
+from ..._samples.samples import Samples, time_unit, with_times
 from ..._samples.values import check_values
 from ..._util.warning import emit_warnings
 from ...molecules._features import find_features
-from .bias import warn_of_unused_biases
+from .bias import warn_of_biases_in_windows, warn_of_unused_biases
 from .clocks import read_clocks
 from .coordinates import check_periods, choose_columns, read_periods
 from .dynamics import Trajectories, read_dynamics, read_weights
+from .joins import with_named_joins
 from .molecular import is_molecular, read_molecular
 from .options import NOISE, WEIGHTS, Options
 from .sources import Source
-from .windows import read_windows
+from .windows import Windows, read_windows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,15 +52,18 @@ def read_files(options: Options, own_share: Callable[..., slice] | None = None) 
     share = own_share(files) if own_share else slice(None)
     if len(files[share]) < len(files):
         _require_no_joint_step(options)
-    read = _read_molecules if is_molecular(options, files) else _read_numbers
-    reading = read(options, files, share)
+    if is_molecular(options, files):
+        reading = _read_molecules(options, files, share)
+    else:
+        reading = _read_numbers(options, files, share, windows)
     samples = reading.samples
     if windows:
-        count = len(reading.restrained.get("periodic", ())) or windows.count_variables(samples)
-        keywords: dict[str, Any] = {"kT": options.kT, "names": files, **reading.restrained}
-        samples = reweight_umbrellas(samples, *windows.restraints(count), **keywords)
+        samples = reweight_umbrellas(
+            samples, **windows.arguments(samples, options, reading.restrained)
+        )
     elif options.reweight and options.lag:
-        samples = reweight(samples, options.lag // options.stride)
+        with warnings.catch_warnings(action="ignore", category=JumpWarning):  # It was given.
+            samples = reweight(samples, options.lag // options.stride)
     else:
         emit_warnings(drift_diagnostics(samples))
     return dataclasses.replace(reading, samples=samples)
@@ -84,6 +89,7 @@ def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Rea
         return f"frame(s) {listed} of {own.names[k]}"
 
     check_values(samples, name_frames)
+    samples = with_named_joins(options, own, samples)
     restrained = {}
     if options.restrained:
         columns = find_features("restrained", options.restrained, samples.names)
@@ -92,9 +98,12 @@ def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Rea
     return Reading(samples, own.names, (dt,) if dt else (), "ps", True, restrained)
 
 
-def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Reading:
+def _read_numbers(
+    options: Options, files: Sequence[str], share: slice, windows: Windows | None
+) -> Reading:
     sources = [Source.read(name, options.rows) for name in files[share]]
     chosen = choose_columns(options, sources)
+    chosen = windows.without_energy(options, sources, chosen) if windows else chosen
     if not options.given(*NOISE) and (needs := options.given("drift", "bias", "umbrellas")):
         raise ValueError(
             f"The noise of the SDE is missing, and {needs[0]} needs the generator. Pass `sigma` or "
@@ -103,7 +112,9 @@ def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Readi
     x = [source.select(columns) for source, columns in zip(sources, chosen, strict=True)]
     own = Trajectories(files[share], x, sources, share, len(files), options.rows)
     dynamics = ({} if options.lagged else read_dynamics(options, own)) | read_weights(options, own)
-    if not options.given(*WEIGHTS, "umbrellas"):
+    if windows:
+        warn_of_biases_in_windows(sources[0])
+    elif not options.given(*WEIGHTS):
         warn_of_unused_biases(sources[0], bool(options.given(*NOISE)) and not options.lagged)
 
     # Restrained variables need not be coordinates, but may have periods too.
@@ -118,6 +129,12 @@ def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Readi
 
     names = [sources[0].names[column] for column in chosen[0]]
     clocks = read_clocks(sources, chosen, options.dt)
+    if clocks.unit == "steps" and options.estimates_noise and not (options.dt or options.lagged):
+        warnings.warn(
+            "The files count steps, so the estimated noise gives timescales in steps. For a unit "
+            "of time, pass `dt`, the time between two rows.",
+            stacklevel=2,
+        )
     labels: dict[str, Any] = {
         "names": [f"x[{name}]" if name.isdigit() else name for name in names],
         "periodic": periods[:dim],
@@ -128,18 +145,21 @@ def _read_numbers(options: Options, files: Sequence[str], share: slice) -> Readi
     samples = Samples(x, **labels, **dynamics | unknown)
     check_periods(samples)
     check_values(samples, lambda k, rows: sources[k].name_rows(rows))
+    samples = with_named_joins(options, own, samples)
+    labels["times"] = samples.times
     if estimates_noise:
         samples = Samples(x, **labels, **dynamics | {"covariance": _estimate(samples, options)})
-    samples = with_times(samples, samples.times, None if options.dt else clocks.unit)
+    unit = "rows" if clocks.times is None else None if options.dt else clocks.unit
+    samples = with_times(samples, samples.times, unit)
     return Reading(samples, own.names, clocks.spacings, clocks.unit, False, restrained)
 
 
 def _estimate(samples: Samples, options: Options) -> Any:
-    if samples.times is not None:
-        return estimate_covariance(samples)
-    warnings.warn(
-        "No column is named as the time, so the estimated noise gives timescales in rows of a "
-        "file. Pass `dt` for a unit of time.",
-        stacklevel=2,
-    )
-    return estimate_covariance(samples, float(options.stride))
+    if time_unit(samples) == "rows":
+        warnings.warn(
+            "No column is named as the time, so the estimated noise gives timescales in rows of a "
+            "file. Pass `dt` for a unit of time.",
+            stacklevel=2,
+        )
+    with warnings.catch_warnings(action="ignore", category=JumpWarning):  # It was given.
+        return estimate_covariance(samples, None if samples.times else float(options.stride))

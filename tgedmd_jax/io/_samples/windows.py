@@ -8,20 +8,21 @@ import dataclasses
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._preprocess.features import wrap_differences
 from ..._samples.samples import Samples
-from .._tables.dialect import is_number
-from .._tables.encoding import read_lines
-from .._tables.header import is_remark
-from .options import require_distinct
+from .options import Options, require_distinct
+from .sources import Source
+from .window_table import read_window_table
 
-_FIELD = re.compile(r'"[^"]*"|[^\s,;]+')
+_ENERGY = re.compile(r"\d+|([euv]|pe|[eu]_?pot|pot|ene|.*(energy|potential).*)\b.*", re.IGNORECASE)
 _MATCHES: tuple[Callable[[str], str], ...] = (
     os.path.realpath,
     os.path.basename,
@@ -36,11 +37,12 @@ class Windows:
     path: str
     files: list[str]
     numbers: Float[np.ndarray, "windows k"]
+    variables: tuple[str, ...]  # As in `WindowTable`.
 
     def restraints(self, count: int) -> tuple[Float[np.ndarray, "windows count"], ...]:
         """The centres and the force constants, for `count` restrained variables."""
         extra = self.numbers.shape[1] - 2 * count
-        if extra not in (0, 1, 2):
+        if extra not in (0, 1, 2) or len(self.variables) not in (0, count):
             raise ValueError(
                 f"{self.path} has {self.numbers.shape[1]} numbers for each window, which does not "
                 f"fit {count} restrained variable(s). Write the file, the centres and the force "
@@ -53,22 +55,76 @@ class Windows:
             )
         return self.numbers[:, :count], self.numbers[:, count : 2 * count]
 
-    def count_variables(self, samples: Samples) -> int:
+    def count_variables(self, x: Sequence[Float[np.ndarray, "_ d"]], kT: float) -> int:
         """How many of the first coordinates are restrained."""
         width = self.numbers.shape[1]
-        if width != 4 or samples.dim == 1:
-            return 1 if width <= 4 else 2
+        if self.variables or width != 4 or x[0].shape[1] == 1:
+            return len(self.variables) or (1 if width <= 4 else 2)
         # The second of four numbers is a force constant, unless a coordinate stays close to it.
-        offsets = (
-            wrap_differences(np.asarray(x[:, 1:2], float) - center, samples.periods[1:2])
-            for x, center in zip(samples.trajectories, self.numbers[:, 1], strict=True)
+        centers, last = self.numbers[:, 1], self.numbers[:, 3]
+        spreads = np.array(list(map(_spread_around, (own[:, 1] for own in x), centers)))
+        if np.isfinite(spreads).mean() <= 0.5:
+            return 1
+        # An energy may come close by chance, but it is not held there and does not follow.
+        spread = np.median(spreads)
+        return 2 if np.median(last) * spread**2 < 25 * kT or np.ptp(centers) > 2 * spread else 1
+
+    def without_energy(
+        self, options: Options, sources: Sequence[Source], chosen: list[list[int]]
+    ) -> list[list[int]]:
+        """The chosen columns, less the energy that WHAM expects if the table has temperatures."""
+        first, held = sources[0], sources[0].indices(*options.restrained or ())
+        if options.columns or self.numbers.shape[1] < 4 or 0 in chosen[0]:
+            return chosen
+        x = [source.select(own[:2]) for source, own in zip(sources, chosen, strict=True)]
+        count = len(held) or self.count_variables(x, options.kT or 1)
+        column = count + 1
+        if self.numbers.shape[1] != 2 * count + 2 or column in held or column not in chosen[0]:
+            return chosen
+        self.restraints(count)  # A faulty table is refused before anything is said of energies.
+        if not _ENERGY.fullmatch(first.names[column]):
+            return chosen
+        warnings.warn(
+            f"{self.path} has temperatures, so column {column} of each series is WHAM's potential "
+            "energy, and is left out. If it is a coordinate, pass `columns`.",
+            stacklevel=2,
         )
-        return 2 if np.mean([abs(own.mean()) < 5 * own.std() for own in offsets]) > 0.5 else 1
+        place = chosen[0].index(column)
+        return [own[:place] + own[place + 1 :] for own in chosen]
+
+    def arguments(self, samples: Samples, options: Options, held: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of `reweight_umbrellas`. `held` has those that `restrained` gave."""
+        x = [np.asarray(own[:, :2]) for own in samples.trajectories]
+        count = len(held.get("periodic", ())) or self.count_variables(x, options.kT or 1)
+        centers, constants = self.restraints(count)
+        named = [variable.casefold() for variable in self.variables]
+        known = [name.casefold() for name in options.restrained or samples.names]
+        if len(set(named)) == count and all(n in known and not n.isdigit() for n in named):
+            places = [known.index(name) for name in named]
+            order = np.argsort(places)
+            centers, constants = centers[:, order], constants[:, order]
+            held = held or {"restrained": sorted(places)}
+        found = {"centers": centers, "force_constants": constants, "names": self.files}
+        return found | held | {"kT": options.kT}
+
+
+def _spread_around(values: Float[np.ndarray, " m"], center: float) -> float:
+    """The least deviation of values that lie around the centre, on a line or a circle, or inf."""
+    least = math.inf
+    for period in (None, math.tau, 360.0):
+        offsets = wrap_differences(np.asarray(values, float)[:, None] - center, (period,))
+        spread = float(offsets.std())
+        fits = period is None or (np.abs(values).max() < 1.5 * period and spread < period / 8)
+        if fits and abs(offsets.mean()) < 5 * spread:
+            least = min(least, spread)
+    return least
 
 
 def read_windows(path: str, files: Sequence[str] | None) -> Windows:
     """The windows of these `files`, in their order, or else of those that the table names."""
-    names, numbers = _read_rows(path)
+    names, numbers, variables = read_window_table(path)
+    # A table from Windows has backslashes in its paths.
+    names = [name if _exists(name) else name.replace("\\", "/") for name in names]
     # WHAM finds the files from where it is run, which is mostly the table's own folder.
     folders = (os.path.dirname(path), "")
     listed = max(
@@ -82,7 +138,7 @@ def read_windows(path: str, files: Sequence[str] | None) -> Windows:
                 f"{path}: {len(lost)} window(s) have no file: {_some(lost)}. Fix the paths, which "
                 "start from the table's folder or from the current one, or put # before the lines."
             )
-        return Windows(path, listed, numbers)
+        return Windows(path, listed, numbers, variables)
 
     spell = max(_MATCHES, key=lambda spell: len({*map(spell, files)} & {*map(spell, listed)}))
     row = {spell(file): k for k, file in enumerate(listed)}
@@ -99,37 +155,7 @@ def read_windows(path: str, files: Sequence[str] | None) -> Windows:
             f"{path}: {len(lost)} window(s) have no file among those given: {_some(lost)}. Pass "
             "their files too, or put # before their lines."
         )
-    return Windows(path, list(files), numbers[order])
-
-
-def _read_rows(path: str) -> tuple[list[str], Float[np.ndarray, "windows k"]]:
-    names, rows = [], []
-    for number, line in read_lines(Path(path)):
-        if is_remark(line):
-            continue
-        fields = [field.strip('"') for field in _FIELD.findall(re.sub(r"\s#.*", "", line))]
-        start = len(fields)
-        while start > 1 and is_number(fields[start - 1]):  # A path may have spaces in it.
-            start -= 1
-        if start == len(fields) and not rows:
-            continue  # A title, or the names of the columns.
-        try:
-            row = [float(re.sub("[dD]", "e", field).replace("−", "-")) for field in fields[start:]]
-        except ValueError:
-            row = []
-        if len(row) < 2 or not all(map(math.isfinite, row)) or len(row) != len((rows or [row])[0]):
-            raise ValueError(
-                f"{path}, line {number}: {line.strip()[:60]!r} does not describe a window. Write "
-                "the file, its centre and its force constant, as `run-1.dat 0.25 500`."
-            )
-        names.append(" ".join(fields[:start]))
-        rows.append(row)
-    if not rows:
-        raise ValueError(
-            f"{path} lists no window. Write a line for each, with the file, its centre and its "
-            "force constant."
-        )
-    return names, np.array(rows)
+    return Windows(path, list(files), numbers[order], variables)
 
 
 def _exists(file: str) -> bool:

@@ -45,7 +45,7 @@ def parse_rows(
     columns = list(zip(*_split_rows(path, rows, lines, width, dialect), strict=True))
     values, texts = np.empty((len(rows), width)), {}
     for k, cells in enumerate(columns):
-        values[:, k] = _convert(cells, dialect)
+        values[:, k] = convert_cells(cells, dialect)
         if (unread := np.isnan(values[:, k])).any():
             row = int(unread.argmax())
             texts[k] = (lines[row], cells[row][:40])
@@ -85,7 +85,7 @@ def _split_rows(
     return cells
 
 
-def _convert(cells: Sequence[str], dialect: Dialect) -> Sequence[float]:
+def convert_cells(cells: Sequence[str], dialect: Dialect) -> Sequence[float]:
     """The slow path, for a block with something in it that is not a plain number."""
     if dialect.decimal == ",":
         cells = [cell.translate(_DECIMAL_COMMAS) for cell in cells]

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 MAX_COLUMNS = 100_000
+# A comma may be a decimal mark and a space may be padding, so those two are tried last.
+SEPARATORS = (";", "\t", "|", ",", None)
 
 # Possessive, so that a long run of digits cannot make the match quadratic.
 _NUMBER = r"[-+−]?(?:\d++[.,]?+\d*+|[.,]\d++)(?:[eEdD][-+]?\d++|[-+]\d{3})?"
@@ -51,13 +53,17 @@ class Dialect:
 
 def detect_dialect(lines: Sequence[str]) -> Dialect:
     """The dialect of some lines that are mostly rows of data."""
-    # A comma may be a decimal mark and a space may be padding, so those two are tried last.
-    candidates = [Dialect(separator) for separator in (";", "\t", "|", ",", None)]
+    candidates = [Dialect(separator) for separator in SEPARATORS]
     votes = [sum(_reads_as_row(dialect, line) for line in lines) for dialect in candidates]
     dialect = next(d for d, count in zip(candidates, votes, strict=True) if 2 * count >= max(votes))
     if dialect.separator == "," and _one_column_with_decimal_commas(lines):
         dialect = Dialect(";")
+    return dialect_with(dialect.separator, lines)
 
+
+def dialect_with(separator: str | None, lines: Sequence[str]) -> Dialect:
+    """The dialect of some lines whose separator is known."""
+    dialect = Dialect(separator)
     numbers = [field for line in lines for field in dialect.split(line) if is_number(field)]
     commas = [field for field in numbers if "," in field]
     # Numbers with the rarer mark stay unread, and are reported if their column is used.

@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-_CLOCK = re.compile(r"(time|step)\s*([(\[].*)?|time_\w?s", re.IGNORECASE)
+_STEPS = re.compile(r"(n|md_?|time_?)?steps?\s*([(\[].*)?", re.IGNORECASE)
+_TIME = re.compile(r"time\s*([(（\[].*)?|time[_/ ]\w?s", re.IGNORECASE)
+_SHORT_TIME = re.compile(r"t(\s*[(\[]\w?s[)\]])?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,17 @@ class Table:
         return f"Its columns are {', '.join(repr(name[:40]) for name in self.names[:40])}{more}."
 
 
+def counts_steps(name: str) -> bool:
+    return _STEPS.fullmatch(name) is not None
+
+
 def clock_columns(names: Sequence[str]) -> list[int]:
-    """The columns that count time or steps."""
-    return [i for i, name in enumerate(names) if _CLOCK.fullmatch(name) or (i, name) == (0, "t")]
+    """The columns that count time or steps. A mere `t` must come first, or after the steps."""
+    first = int(bool(names) and counts_steps(names[0]))
+    return [
+        k
+        for k, name in enumerate(names)
+        if counts_steps(name)
+        or _TIME.fullmatch(name)
+        or (k == first and _SHORT_TIME.fullmatch(name))
+    ]
