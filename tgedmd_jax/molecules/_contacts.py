@@ -11,12 +11,14 @@ from jaxtyping import Bool, Float, Int
 
 from ._bonds import Molecules
 from ._cells import Cells, lengths_of
+from ._elements import is_heavy
 from ._features import Contact, distinct
 from ._formats import split_chunk
 from ._measurement import WholeAtoms
 from ._nearest import GroupPairs
+from ._residues import is_coarse
 from ._selection import selected_atoms
-from ._topology import is_heavy, residue_label
+from ._topology import residue_label
 from ._trajectories import FrameReader, Source
 
 # In nm. These are the customary cutoffs: 0.45 between heavy atoms, and 0.8 between Cα atoms. So a
@@ -39,7 +41,7 @@ class ResiduePairs:
     ) -> None:
         self._topology, self._molecules = topology, molecules
         texts = _selections(contacts)
-        sides = [_heavy_atoms(topology, text, selected) for text in texts]
+        sides = [_heavy_atoms(topology, molecules, text, selected) for text in texts]
         if len(sides) == 2 and (shared := sides[0] & sides[1]):
             raise ValueError(
                 f"The two selections of `contacts` share {len(shared):,} heavy atom(s), such as "
@@ -87,7 +89,7 @@ class ResiduePairs:
         self, sources: Sequence[Source], skip: int, stride: int, cutoff: float | None
     ) -> list[Contact]:
         """The pairs that come within the cutoff in some frame. A warning counts the others."""
-        reach = _COARSE_REACH * np.array(list(map(_is_coarse, self._residues)))[self._pairs]
+        reach = _COARSE_REACH * np.array(list(map(is_coarse, self._residues)))[self._pairs]
         cutoffs = _CUTOFF + reach.sum(axis=1) if cutoff is None else np.full(len(reach), cutoff)
         is_formed = self._search(sources, skip, stride, cutoffs)
         low, high, n, kept = cutoffs.min(), cutoffs.max(), len(cutoffs), is_formed.sum()
@@ -146,20 +148,15 @@ def _selections(contacts: Any) -> list[Any]:
     return texts
 
 
-def _heavy_atoms(topology: Any, text: Any, selected: set[int] | None) -> set[int]:
-    atoms = selected_atoms("contacts", text, topology)
+def _heavy_atoms(
+    topology: Any, molecules: Molecules, text: Any, selected: set[int] | None
+) -> set[int]:
+    atoms = selected_atoms("contacts", text, topology, molecules)
     if selected is not None and not (atoms := atoms & selected):
         raise ValueError(f"`select` leaves no atom of `contacts` {text!r}. Widen it, or drop it.")
-    if not (heavy := {index for index in atoms if _counts(topology.atom(index))}):
+    if not (heavy := {index for index in atoms if is_heavy(topology.atom(index))}):
         raise ValueError(f"`contacts` {text!r} selects no heavy atom. Select whole residues.")
     return heavy
-
-
-def _counts(atom: Any) -> bool:
-    """Whether this is a heavy atom, or a bead in a residue that has no elements at all."""
-    return is_heavy(atom) or not any(
-        getattr(each.element, "atomic_number", 0) for each in atom.residue.atoms
-    )
 
 
 def _by_residue(topology: Any, atoms: set[int]) -> list[tuple[int, ...]]:
@@ -167,13 +164,3 @@ def _by_residue(topology: Any, atoms: set[int]) -> list[tuple[int, ...]]:
     for index in sorted(atoms):
         groups.setdefault(topology.atom(index).residue.index, []).append(index)
     return list(map(tuple, groups.values()))
-
-
-def _is_coarse(residue: Any) -> bool:
-    """Whether the topology has this residue as beads, such as its Cα or its phosphorus alone."""
-    names = {atom.name.replace("*", "'") for atom in residue.atoms}
-    if residue.is_protein:
-        return not names & {"N", "C"}
-    if residue.is_nucleic:
-        return not names >= {"C3'", "C4'"}
-    return not any(map(is_heavy, residue.atoms))

@@ -67,12 +67,14 @@ class Contact(NamedTuple):
     second: tuple[int, ...]
 
 
-def default_features(topology: Any, selected: set[int] | None) -> tuple[str | None, str | None]:
+def default_features(
+    topology: Any, molecules: Molecules, selected: set[int] | None
+) -> tuple[str | None, str | None]:
     """`torsions` and `distances` if nothing is asked for: the backbone, or else Cα distances."""
-    rows = named_torsions(topology, "backbone", selected)[0]
-    if not rows and len(named_atoms(topology, "ca", selected)) > 1:
+    rows = named_torsions(topology, molecules, "backbone", selected)[0]
+    if not rows and len(named_atoms(topology, molecules, "ca", selected)) > 1:
         return None, "ca"
-    nucleic = named_torsions(topology, "nucleic", selected)[0]
+    nucleic = named_torsions(topology, molecules, "nucleic", selected)[0]
     if nucleic and nucleic != rows:
         warnings.warn(
             "The default features are the peptide's torsions, without those of the nucleic acid. "
@@ -83,11 +85,16 @@ def default_features(topology: Any, selected: set[int] | None) -> tuple[str | No
 
 
 def atom_rows(
-    topology: Any, torsions: Any, distances: Any, selected: set[int] | None, n_frames: int
+    topology: Any,
+    molecules: Molecules,
+    torsions: Any,
+    distances: Any,
+    selected: set[int] | None,
+    n_frames: int,
 ) -> tuple[list[list[int]], list[str]]:
     """The atoms and the names of the torsions and then the distances, among the selected atoms."""
-    rows, names = _torsions(topology, torsions, selected)
-    pairs = _pairs(topology, distances, selected, n_frames)
+    rows, names = _torsions(topology, molecules, torsions, selected)
+    pairs = _pairs(topology, molecules, distances, selected, n_frames)
     return rows + pairs, distinct(names + _pair_names(topology, pairs))
 
 
@@ -144,11 +151,11 @@ def require_room(n_features: int, noise_bytes: int, n_frames: int) -> None:
 
 
 def _torsions(
-    topology: Any, torsions: Any, selected: set[int] | None
+    topology: Any, molecules: Molecules, torsions: Any, selected: set[int] | None
 ) -> tuple[list[list[int]], list[str]]:
     if isinstance(torsions, str):
         word = _selection("torsions", torsions, TORSIONS)
-        rows, names = named_torsions(topology, word, selected)
+        rows, names = named_torsions(topology, molecules, word, selected)
         if not rows:
             raise no_torsions(word, selected)
         return rows, names
@@ -157,12 +164,12 @@ def _torsions(
 
 
 def _pairs(
-    topology: Any, distances: Any, selected: set[int] | None, n_frames: int
+    topology: Any, molecules: Molecules, distances: Any, selected: set[int] | None, n_frames: int
 ) -> list[list[int]]:
     if not isinstance(distances, str):
         return _listed("distances", distances, 2, topology, selected)
     word = _selection("distances", distances, DISTANCES)
-    if len(atoms := named_atoms(topology, word, selected)) < 2:
+    if len(atoms := named_atoms(topology, molecules, word, selected)) < 2:
         what = "atom(s) named CA" if word == "ca" else "heavy atom(s) outside water and ions"
         where = "The topology has" if selected is None else "`select` leaves"
         raise ValueError(

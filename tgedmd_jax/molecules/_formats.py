@@ -19,7 +19,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ._cells import cell_vectors
-from ._topology import import_mdtraj
+from ._hdf5 import HDF5, count_frames, hdf5_chunks
+from ._mdtraj import import_mdtraj
 
 _NETCDF = (".nc", ".ncdf", ".netcdf")
 _RESTARTS = (".rst7", ".restrt", ".inpcrd", ".ncrst")
@@ -28,12 +29,12 @@ _MODELS = tuple(f".{name}{gz}" for name in ("pdb", "cif", "mmcif", "pdbx") for g
 _FIELDS = {
     **dict.fromkeys((".xtc", ".trr"), "xt.v"),
     **dict.fromkeys((".dcd", ".lammpstrj"), "xla"),
-    **dict.fromkeys((*_NETCDF, *_RESTARTS, ".h5", ".hdf5", ".dtr"), "xtla"),
+    **dict.fromkeys((*_NETCDF, *_RESTARTS, ".dtr"), "xtla"),
     **dict.fromkeys((".crd", ".mdcrd"), "xl"),
-    **dict.fromkeys((".xyz", ".xyz.gz", ".lh5"), "x"),
+    **dict.fromkeys((".xyz", ".xyz.gz"), "x"),
 }
-ENDINGS = (*_FIELDS, *_MODELS, ".gro", ".gsd")
-_COUNTED = (".xtc", ".trr", ".dcd", *_NETCDF, ".h5", ".hdf5", ".dtr")
+ENDINGS = (*_FIELDS, *_MODELS, *HDF5, ".gro", ".gsd")
+_COUNTED = (".xtc", ".trr", ".dcd", *_NETCDF, ".dtr")
 _MOST_BYTES_AN_ATOM = 100  # In any other format.
 # As GROMACS writes it in titles. A bare integer is a count of frames that MDTraj made up.
 _TIME = re.compile(rb"\bt= *(-?\d+(?:\.\d*(?:e[-+]?\d+)?|e[-+]?\d+))")
@@ -52,6 +53,8 @@ def read_chunks(path: str, topology: Any, size: int) -> Iterator[Chunk]:
     ending = _ending(path)
     if is_read_whole(path):
         return split_chunk(_read_models(path, ending, topology), size)
+    if ending in HDF5:
+        return itertools.starmap(Chunk, hdf5_chunks(path, size))
     if ending in _FIELDS:
         return _read_fields(path, ending, topology.n_atoms, size)
     return _in_chunks((_gro_frames if ending == ".gro" else _gsd_frames)(path), size)
@@ -63,10 +66,12 @@ def is_read_whole(path: str) -> bool:
 
 def least_frames(path: str, n_atoms: int) -> int:
     """A quick count of the frames, which is exact if the format allows and otherwise too low."""
-    if (ending := _ending(path)) in _COUNTED:
-        # Reading says what is wrong with a broken file.
-        with contextlib.suppress(Exception), _open(path, ending, n_atoms) as file:
-            return len(file)
+    with contextlib.suppress(Exception):  # Reading says what is wrong with a broken file.
+        if (ending := _ending(path)) in HDF5:
+            return count_frames(path)
+        if ending in _COUNTED:
+            with _open(path, ending, n_atoms) as file:
+                return len(file)
     return os.path.getsize(path) // (_MOST_BYTES_AN_ATOM * (n_atoms + 3))
 
 

@@ -14,9 +14,9 @@ from .._util.checks import number_between, whole_number
 from ._bonds import Molecules
 from ._contacts import ResiduePairs
 from ._features import are_names, atom_rows, choose_features, default_features
+from ._loading import as_topology
 from ._runs import Run, RunReader
 from ._selection import selected_atoms
-from ._topology import as_topology
 from ._trajectories import as_sources
 
 
@@ -125,15 +125,15 @@ def read_share(
         if contacts is None:
             raise ValueError("`contact_cutoff` needs `contacts`. Pass both, or neither.")
         contact_cutoff = number_between("contact_cutoff", contact_cutoff, 0)
-    selected = None if select is None else selected_atoms("select", select, topology)
+    molecules = Molecules(topology, sources[0])
+    selected = None if select is None else selected_atoms("select", select, topology, molecules)
     if torsions is None and distances is None and contacts is None:
-        torsions, distances = default_features(topology, selected)
+        torsions, distances = default_features(topology, molecules, selected)
     lengths = (source.least_frames(topology.n_atoms) for source in sources)
     n_frames = sum(len(range(skip, length, stride)) for length in lengths)
-    molecules = Molecules(topology)
     columns = list(columns) if isinstance(columns, Iterator) else columns
     rows, names = atom_rows(
-        topology, torsions, distances, selected, n_frames if columns is None else 0
+        topology, molecules, torsions, distances, selected, n_frames if columns is None else 0
     )
     found = []
     if contacts is not None:

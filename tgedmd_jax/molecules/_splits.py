@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from ._bonds import Molecules
 from ._features import Feature
+from ._links import LONGEST_BOND
 from ._measurement import Measurement
 
-_LONGEST_BOND = 0.25  # In nm. A peptide's bonds measure 0.13 to 0.18.
+_BACKBONE = ({"N", "CA"}, {"CA", "C"}, {"C", "N"})
 _STRETCHED = 5  # Any other bond is broken at this many times the median, in any unit.
 # In nm. Atoms that are mostly near, at times far, and never in between, jump across a cell.
 _NEAR, _FAR = 0.5, 1.0
@@ -52,7 +53,7 @@ def links_to_watch(
     for a, b in enumerate(measurement.parent):
         if a != b:
             is_bond = bool(molecules.is_bond[atoms[a].index])
-            add(b, a, is_bond and {atoms[a].name, atoms[b].name} <= {"N", "CA", "C"}, is_bond)
+            add(b, a, is_bond and {atoms[a].name, atoms[b].name} in _BACKBONE, is_bond)
     label = molecules.label[measurement.atoms]
     for a, b in [*(span[1:] for span in spans), *itertools.pairwise(range(len(atoms)))]:
         if label[a] != label[b]:
@@ -76,7 +77,7 @@ class SplitCheck:
         if self._limits is None:
             usual = np.median(lengths[links.is_bond]) if links.is_bond.any() else 0
             limits = np.where(links.is_bond, max(_NEAR, _STRETCHED * usual), _FAR)
-            self._limits = np.where(links.is_peptide, _LONGEST_BOND, limits)
+            self._limits = np.where(links.is_peptide, LONGEST_BOND, limits)
         self._n_frames += len(numbers)
         self._n_near += np.count_nonzero(lengths < _NEAR, axis=1)
         self._n_broken += np.count_nonzero(lengths > self._limits[:, None], axis=1)
@@ -93,7 +94,7 @@ class SplitCheck:
         if self._may_refuse and broken.sum() > 0.5 * len(broken) * self._n_frames:
             raise ValueError(
                 f"{self._name} does not match the topology: most backbone bonds are longer than "
-                f"{_LONGEST_BOND} nm. Give a topology with the atoms in the order they were saved "
+                f"{LONGEST_BOND} nm. Give a topology with the atoms in the order they were saved "
                 "in. If the molecule is split and the file has no box, make it whole."
             )
 

@@ -22,8 +22,9 @@ from .._util.atomic import atomic_write
 from ._bonds import Molecules, make_whole
 from ._cells import Cells
 from ._formats import Chunk, take_frames
+from ._loading import as_topology
+from ._mdtraj import import_mdtraj
 from ._measurement import Measurement
-from ._topology import as_topology, import_mdtraj
 from ._trajectories import Source, as_sources
 
 _CORE = 0.9  # Of a state's largest membership.
@@ -78,7 +79,8 @@ def write_structures(
     if frames[:, 0].max() >= len(sources):
         raise ValueError(f"The samples come from more than {len(sources)} trajectories. {_MEND}")
     topology = as_topology(sources[0].content if topology is None else topology)
-    molecules, rows = Molecules(topology), _typical_rows(_memberships(states, samples), samples)
+    molecules = Molecules(topology, sources[0])
+    rows = _typical_rows(_memberships(states, samples), samples)
 
     texts = {}
     for position in sorted({frames[row, 0] for row in rows.values()}):

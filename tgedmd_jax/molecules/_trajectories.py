@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from .._samples.rounded_times import true_times, uneven_steps, usual_spacing
 from ._formats import (
+    ENDINGS,
     Chunk,
     is_read_whole,
     least_frames,
@@ -19,10 +20,12 @@ from ._formats import (
     take_frames,
     trajectory_chunk,
 )
-from ._topology import as_topology, import_mdtraj
+from ._loading import as_topology, lists_bonds, own_path
+from ._mdtraj import import_mdtraj
 
 _CHUNK_FRAMES = 1024
 _CHUNK_ATOMS = 2**22  # MDTraj's readers hold every atom of a chunk.
+_FIRST_FRAMES = 8  # From which bonds are found.
 _FEW_REPEATS = 0.01  # A share of the frames, as at the joins of a run's parts.
 
 
@@ -57,10 +60,9 @@ class Source(NamedTuple):
         try:
             yield from read_chunks(self.content, topology, size)
         except ImportError as error:
-            package = "gsd" if self.name.lower().endswith(".gsd") else "tables"
-            raise ImportError(
-                f"{self.name} needs `{package}`. Run `pip install {package}`."
-            ) from error
+            if not self.name.lower().endswith(".gsd"):
+                raise
+            raise ImportError(f"{self.name} needs `gsd`. Run `pip install gsd`.") from error
         # MDTraj's readers fail with whatever exception the broken frame happens to cause.
         except Exception as error:
             if any(words in str(error) for words in ("xyz must be shape", "mdcrd parse")):
@@ -97,6 +99,15 @@ def as_sources(trajectories: Any) -> list[Source]:
     if not sources:
         raise ValueError("`trajectories` is empty. Did a pattern of file names match nothing?")
     return sources
+
+
+def first_frames(topology: Any, source: Source | None) -> Chunk | None:
+    """A few frames to find bonds in: of `source`, or else of the topology's own file."""
+    if source is None and (path := own_path(topology)) and path.lower().endswith(ENDINGS):
+        source = Source(path, path)
+    if source is None or lists_bonds(topology):
+        return None
+    return next(source.chunks(topology, _FIRST_FRAMES), None)
 
 
 class FrameReader:
