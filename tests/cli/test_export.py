@@ -73,16 +73,21 @@ def test_eigenfunctions_are_the_stored_columns(run, capsys, tmp_path):
     np.testing.assert_allclose(found, stored[:50, 3], atol=1e-4)
 
 
-@pytest.mark.parametrize("run", ["run", "old --top ala10.pdb"])
-def test_memberships_are_those_of_the_run(run):
-    model = tg.load(f"{run[:3]}/model.npz")
+def test_memberships_are_those_of_the_run():
     samples = tg.molecules.feature_samples(
         "ala10-1.xtc", topology="ala10.pdb", columns=["psi_ALA5", "psi_ALA6"], stride=10
     )
-    expected = tg.pcca(model, samples, 3).memberships(samples)[:, 2]
-    found = in_openmm(exported(f"{run} --state 2"), frames())[0]
-    np.testing.assert_allclose(found, expected, atol=1e-4 if run == "run" else 0.05)
-    assert (np.load(f"{run[:3]}/states.npy")[found > 0.55] == 2).all()
+    expected = tg.pcca(tg.load("run/model.npz"), samples, 3).memberships(samples)[:, 2]
+    found = in_openmm(exported("run --state 2"), frames())[0]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert (np.load("run/states.npy")[found > 0.55] == 2).all()
+
+
+def test_an_old_folder_keeps_the_states_that_its_release_found():
+    found, old = in_openmm(exported("old --top ala10.pdb --state 2"), frames())[0], "old/states.npy"
+    assert (np.load(old)[found > 0.55] == 2).all() and found[np.load(old) == 2].min() > 0.3
+    populations = tg.io.read_run("old").summary["states"]["populations"]
+    assert found.mean() == pytest.approx(populations[2], abs=0.01)
 
 
 def test_an_old_folder_asks_for_the_topology(capsys):

@@ -340,7 +340,7 @@ def test_own_callables_are_refused(basis, part):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "OpenMM knows atoms"),
+        ({}, "OpenMM needs atoms"),
         ({"eigenfunction": 0}, "from 1 to 2"),
         ({"eigenfunction": 3}, "from 1 to 2"),
         ({"state": 0}, "needs `states`"),

@@ -184,6 +184,20 @@ def test_an_earlier_run_warns_unless_it_is_given_the_bonds(bridge, tmp_path):
         assert tg.export.plumed(old, **{name: bridged()}) == tg.export.plumed(bridge[0])
 
 
+def test_an_earlier_run_finds_its_residues_in_an_amber_topology(bridge, tmp_path):
+    """Its residues were numbered from 0, and a sequence that repeats is told apart by numbers."""
+
+    def earlier(feature):
+        own = {"chain": 0, "residue": "ALA"}
+        atoms = [a | own | {"residue_number": a["residue_index"]} for a in feature["atoms"]]
+        return feature | {"tree": None, "atoms": atoms}
+
+    onto = topology([["ALA"] * 20])
+    for residue in onto.residues:
+        residue.earlier_number = residue.index
+    assert "ATOMS=8,16 " in tg.export.plumed(edited(bridge[0], tmp_path, earlier), onto=onto)
+
+
 def test_a_stripped_topology_names_onto(bridge, tmp_path, capsys):
     folder = edited(bridge[0], tmp_path, lambda feature: feature | {"stripped": True})
     assert main(["export", str(folder), "--to", "plumed", "--out", str(tmp_path / "cv")]) == 0

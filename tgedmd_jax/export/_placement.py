@@ -2,17 +2,15 @@
 
 import dataclasses
 import functools
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..molecules._loading import earlier_number
 from ..molecules._topology import looks_stripped
 from ._atoms import Atoms, describe_atoms, listed_atoms, match_atoms, read_topology, require_atoms
 from ._coordinates import Coordinate
 from ._walks import bonded_parents, walk, with_walks
-
-_AMBER = (".prmtop", ".parm7", ".prm7")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +83,8 @@ class Placement:
     def _by_name(
         self, coordinates: Sequence[Coordinate], indices: Sequence[int], walked: Sequence[int]
     ) -> list[Coordinate]:
-        described, target = self._described(walked), read_topology("onto", self.onto)
+        target = read_topology("onto", self.onto)
+        described = self._described(walked, target)
         moved = match_atoms({k: described[k] for k in indices}, target)
         try:
             with_bonds = match_atoms(described, target) if walked != indices else moved
@@ -107,7 +106,7 @@ class Placement:
                 found[k] = dataclasses.replace(found[k], walk=atoms)
         return found
 
-    def _described(self, indices: Sequence[int]) -> Atoms:
+    def _described(self, indices: Sequence[int], target: Any) -> Atoms:
         if self.topology is not None:
             return describe_atoms(self.topology, indices)
         if not self.features:
@@ -119,7 +118,7 @@ class Placement:
         rows = (zip(each["indices"], each["atoms"], strict=True) for each in records)
         recorded = {index: atom for row in rows for index, atom in row}
         # Earlier releases numbered the residues of an Amber topology from 0.
-        is_amber = isinstance(self.onto, str | os.PathLike) and str(self.onto).endswith(_AMBER)
+        is_amber = any(earlier_number(each) != each.resSeq for each in target.residues)
         from_zero = all(a["residue_number"] == a["residue_index"] for a in recorded.values())
         shift = int(is_amber and from_zero and not self._tree)
         return {

@@ -121,6 +121,11 @@ def _ranges(atoms: Sequence[int]) -> str:
     return ",".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)
 
 
+def require_label(label: str | None) -> None:
+    if not (label is None or (isinstance(label, str) and _LABEL.fullmatch(label))):
+        raise ValueError(f"`label` is {label!r}. Use a letter, then letters, digits or _.")
+
+
 def _label(label: str | None, columns: Sequence[str]) -> str:
     for name in columns:
         if not _ARGUMENT.fullmatch(name):
@@ -135,8 +140,6 @@ def _label(label: str | None, columns: Sequence[str]) -> str:
     if label is None:
         candidates = ["cv", *(f"cv{k}" for k in range(2, len(columns) + 2))]
         return next(each for each in candidates if not is_taken(each))
-    if not (isinstance(label, str) and _LABEL.fullmatch(label)):
-        raise ValueError(f"`label` is {label!r}. Use a letter, then letters, digits or _.")
     if is_taken(label):
         raise ValueError(f"`label` {label!r} clashes with a coordinate's own. Choose another.")
     return label

@@ -22,7 +22,7 @@ from ._coordinates import DESCRIPTORS, Coordinate
 from ._cpu import on_cpu
 from ._families import is_built_in, mode_domain
 from ._placement import Placement
-from ._plumed import Input, plumed_input
+from ._plumed import Input, plumed_input, require_label
 from ._source import Source, own_callable_message, read_source
 from ._units import NM, check_labels, read_unit, warn_of_doubtful_unit, with_unit
 from ._variable import Limits, Variable, build_variable, mode_coords, validate_variable
@@ -79,6 +79,7 @@ class Request:
         return dataclasses.replace(variable, coordinates=tuple(coordinates))
 
     def plumed(self, label: str | None) -> tuple[Variable, Input]:
+        require_label(label)
         unit, variable = read_unit("length_unit", self.length_unit), self.variable()
         check_labels(variable.coordinates, self.table_unit, unit)
         return variable, plumed_input(variable, label, unit)
