@@ -144,7 +144,7 @@ def pcca(model: Model | Estimate, samples: Samples, n_states: int | None = None)
         resolved=jax.device_put(resolved),
         shortest_lifetimes=placed(shortest),
     )
-    emit_warnings(_diagnostics(states, found, gaps if n_states is None else {}))
+    emit_warnings(_diagnostics(states, found, gaps if n_states is None else {}, most))
     return states
 
 
@@ -159,7 +159,7 @@ def _gaps(model: Model) -> dict[int, float]:
 
 
 def _supported_partition(model: Model, samples: Samples, counts: list[int]) -> _Partition:
-    """The first whose sets are metastable and no mere outliers, or else the sharpest."""
+    """The first with no mere outliers and a clear gap or sharp sets, or else the sharpest."""
     tried, error = [], None
     for n in counts:
         try:
@@ -167,7 +167,8 @@ def _supported_partition(model: Model, samples: Samples, counts: list[int]) -> _
         except ValueError as failure:
             error = error or failure
             continue
-        if found.fewest_members >= _FEWEST_MEMBERS and _is_metastable(model, found.sets):
+        is_sound = _has_gap(model, n) or _is_metastable(model, found.sets)
+        if is_sound and found.fewest_members >= _FEWEST_MEMBERS:
             return found
     if error and not tried:
         raise error
@@ -176,9 +177,13 @@ def _supported_partition(model: Model, samples: Samples, counts: list[int]) -> _
     )
 
 
+def _has_gap(model: Model, n: int) -> bool:
+    rates = -np.real(np.asarray(model.eigenvalues))
+    return n < len(rates) and rates[n] >= _CLEAR_GAP * rates[n - 1]
+
+
 def _is_metastable(model: Model, sets: Sets) -> bool:
-    n, rates = len(sets.shares), -np.real(np.asarray(model.eigenvalues))
-    has_gap = n < len(rates) and rates[n] >= _CLEAR_GAP * rates[n - 1]
+    has_gap = _has_gap(model, len(sets.shares))
     return sets.sharpness >= (_BLURRED if has_gap else _BLURRED_WITHOUT_GAP)
 
 
@@ -249,7 +254,9 @@ def _assign(
     return np.hstack(labels), np.hstack(shares), sums[0], sums[1]
 
 
-def _diagnostics(states: States, found: _Partition, gaps: dict[int, float]) -> Iterator[str]:
+def _diagnostics(
+    states: States, found: _Partition, gaps: dict[int, float], most: int
+) -> Iterator[str]:
     """The warnings. `gaps` is empty if the user chose the number of states."""
     n, model = states.n_states, states._model
     gap, rank = max(gaps.values(), default=np.inf), model.ranks[-1]
@@ -258,11 +265,12 @@ def _diagnostics(states: States, found: _Partition, gaps: dict[int, float]) -> I
             f"The spectrum has no clear gap: neighbouring timescales differ by a factor of at most "
             f"{gap:.2f}, so {n} states is a weak suggestion. Pass `n_states`."
         )
+    elif gap < np.inf and states.suggested > most:
+        yield f"The spectral gap suggests {states.suggested} states. Raise `n_eigen` to get them."
     elif gap < np.inf and states.suggested != n:
         yield (
-            f"The spectral gap suggests {states.suggested} states, but the samples and the "
-            f"eigenfunctions that were estimated support only {n}. Raise `n_eigen` if it is below "
-            f"{states.suggested}, or pass `n_states`."
+            f"The spectral gap suggests {states.suggested} states, but one of them would hold only "
+            f"a few samples, so {n} are given. Pass `n_states` to see it all the same."
         )
     elif gap < _UNRIVALLED_GAP and rank <= _MOST_SUGGESTED:
         yield (
