@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..molecules._features import describe_atom
-from ..molecules._topology import as_topology, import_mdtraj
+from ..molecules._loading import as_topology
+from ..molecules._mdtraj import import_mdtraj
 
 Atoms = Mapping[int, Mapping[str, Any]]  # By index, as `describe_features` describes each.
 
@@ -91,6 +92,11 @@ def _match_chain(atoms: Atoms, target: Any) -> dict[int, int]:
         starts = [each.chain.residue(0).index * (first["chain"] == 0) for each in residues]
         pairs = zip(residues, starts, strict=True)
         placed = [each for each, start in pairs if each.index - start == first["residue_index"]]
+        # Earlier releases numbered the residues of a prmtop from 0.
+        if first["residue_number"] == first["residue_index"] and any(
+            each.resSeq == each.index + 1 for each in placed
+        ):
+            numbered = []
         residues = list(dict.fromkeys(numbered + placed))
     if len(residues) != 1:
         raise ValueError(

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..molecules import Angles, Dihedrals, Distances, backbone_torsions
+from ..molecules import Angles, Dihedrals, Distances
 from ..molecules._descriptors import atom_indices
+from ..molecules._topology import earlier_backbone_torsions
 
 DESCRIPTORS: dict[type, str] = {Distances: "distance", Angles: "angle", Dihedrals: "torsion"}
 _KINDS = {2: "distance", 3: "angle", 4: "torsion"}
@@ -92,7 +93,7 @@ def from_torsion_names(names: Sequence[str], topology: Any) -> list[Coordinate]:
             "The run names its torsions, but does not record their atoms. Pass `topology`: the one "
             "that it was fitted with."
         )
-    indices, labels = backbone_torsions(topology)
+    indices, labels = earlier_backbone_torsions(topology)
     if missing := [name for name in names if name not in labels]:
         raise ValueError(
             f"`topology` has no torsion {missing[0]!r}. Pass the one that the run was fitted with, "
