@@ -15,13 +15,13 @@ from .._execution.devices import Devices
 from .._execution.precision import check_precision
 from .._execution.progress import Progress
 from .._execution.stream import HostStream, TracedStream
-from .._generator.galerkin import project, spectrum
+from .._generator.galerkin import spectrum
 from .._generator.problem import Problem
 from .._preprocess.pairing import paired_samples
 from .._samples.jumps import check_jumps
 from .._samples.samples import Samples, lag_in_rows, require_samples, time_unit, without_drift
 from .._solvers.automatic import Automatic
-from .._solvers.base import Solver, choose_subspace
+from .._solvers.base import Solver
 from .._tensor.arrays import full_precision, is_traced, lapack, namespace, threads_for
 from .._tensor.train import TensorTrain, combine_core
 from .._tensor.whitening import cholesky_whitening
@@ -125,8 +125,7 @@ def fit(
 @explain_linalg_errors
 def tgedmd(basis: Any, problem: Problem, solver: Solver) -> tuple[Model, tuple[str, ...]]:
     """Run the paper's Algorithm 2. Return the model and the solver's warnings."""
-    subspace = choose_subspace(solver, problem)
-    moments = project(problem, subspace.cores)
+    subspace, moments = solver._subspace_and_moments(problem)
     with threads_for(len(moments.mass)):
         white = cholesky_whitening(moments.mass)
         matrix = white.T @ moments.stiffness @ white

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Float
 
-from .._generator.galerkin import project
+from .._generator.galerkin import Moments, project
 from .._generator.problem import Problem
 from .._tensor.arrays import Array, to_host
 from .._util.checks import finite_array, whole_number
@@ -189,6 +189,11 @@ class Solver(eqx.Module):
     def _subspace(self, problem: Problem) -> Subspace:
         """The built-in solvers define this instead, as they make passes of their own."""
         raise TypeError(f"`solver` is a {type(self).__name__} with no `subspace`. Define it.")
+
+    def _subspace_and_moments(self, problem: Problem) -> tuple[Subspace, Moments]:
+        """A solver that sums the Galerkin matrices on its way defines this, to save a pass."""
+        subspace = choose_subspace(self, problem)
+        return subspace, project(problem, subspace.cores)
 
 
 def validate_cores(cores: Sequence[Any], sizes: tuple[int, ...]) -> list[Array]:

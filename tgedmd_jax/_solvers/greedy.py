@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._basis.traced import Points, TracedBasis, TracedMode, mode_jet
 from .._execution.stream import Pass
 from .._generator.contraction import products
-from .._generator.galerkin import batch_moments
+from .._generator.galerkin import Moments, batch_moments
 from .._generator.problem import Problem
 from .._samples.ito import Batch, Dynamics
 from .._samples.samples import shared_dynamics
@@ -42,11 +42,17 @@ class Greedy(Solver):
     penalties: tuple[float, ...] = eqx.field(static=True)
 
     def _subspace(self, problem: Problem) -> Subspace:
-        problem, rank = problem.symmetric(), self.rank
+        return self._subspace_and_moments(problem.symmetric())[0]
+
+    def _subspace_and_moments(self, problem: Problem) -> tuple[Subspace, Moments]:
+        assert problem.reversible
+        rank, last = self.rank, None
         cores, padded, caches, carried = [], [], None, np.zeros((1, 1))
         for k, (n, strength) in enumerate(zip(problem.basis.sizes, self.penalties, strict=True)):
             r, is_last = len(carried), k + 1 == len(self.penalties)
-            forms, rarity, caches = _product_forms(problem, padded, rank, caches, not is_last)
+            forms, probe, rarity, caches = _product_forms(
+                problem, padded, rank, caches, not is_last
+            )
             forms = forms.leading(r * n)
             steps = np.diff(np.eye(n), axis=0)
             penalty = np.kron(strength * rarity[:r, :r] / r, steps.T @ steps)
@@ -56,7 +62,9 @@ class Greedy(Solver):
             carried = kept.T @ penalty @ kept
             cores.append(kept.reshape(r, n, -1).astype(working_dtype()))
             padded.append(pad_to(cores[-1], (rank, n, max(rank, kept.shape[1]))))
-        return Subspace(cores)
+            last = Moments(forms.mass, -forms.energy, probe[: r * n]).of(kept)
+        assert last is not None
+        return Subspace(cores), Moments(*(each.astype(working_dtype()) for each in last))
 
 
 class _Left(NamedTuple):
@@ -85,10 +93,10 @@ def _advance(left: _Left, mode: TracedMode, core: Float[jax.Array, "r n s"]) -> 
 
 
 @compiled()
-def _sums(left: _Left, mode: TracedMode) -> tuple[jax.Array, jax.Array, jax.Array]:
-    mass, stiffness, _ = batch_moments(*_products(left, mode), left.points)
+def _sums(left: _Left, mode: TracedMode) -> tuple[jax.Array, ...]:
+    moments = batch_moments(*_products(left, mode), left.points)
     leverage = left.points.weights * (left.value**2).sum(axis=1)
-    return mass, stiffness, inner(left.value * leverage[:, None], left.value)
+    return *moments, inner(left.value * leverage[:, None], left.value)
 
 
 def _kernel(shared: tuple[TracedBasis, Dynamics, Any, Any], batch: Batch, left: Any) -> Any:
@@ -105,8 +113,10 @@ def _kernel(shared: tuple[TracedBasis, Dynamics, Any, Any], batch: Batch, left: 
 
 def _product_forms(
     problem: Problem, cores: list[Any], rank: int, caches: Any, keep: bool
-) -> tuple[Forms, Float[np.ndarray, "rank rank"], Any]:
-    """The forms of the functions f so far times the next mode, and the mean of |f|²·ffᵀ."""
+) -> tuple[Forms, Float[np.ndarray, "q"], Float[np.ndarray, "rank rank"], Any]:
+    """The forms of the functions f so far times the next mode, their `Moments.probe`, and the
+    mean of |f|²·ffᵀ.
+    """
     basis = problem.basis
     channels = 1 + (len(basis.used) if problem.lag_time is None else 1)
     shared = (basis, shared_dynamics(problem.samples), cores, np.zeros(rank, working_dtype()))
@@ -115,6 +125,6 @@ def _product_forms(
     cache_width = keep * (problem.points_width + channels * rank)
     job = Pass(label, _kernel, shared, width, dynamics=True, cache_width=cache_width)
     sums, caches = problem.reduce(job, caches)
-    mass, stiffness, rarity = (np.asarray(each, float) for each in sums)
+    mass, stiffness, probe, rarity = (np.asarray(each, float) for each in sums)
     forms = Forms(np.asarray(mirror_upper(mass)), -np.asarray(mirror_upper(stiffness)))
-    return forms, rarity, caches
+    return forms, probe, rarity, caches

@@ -80,8 +80,8 @@ def threads_for(size: int) -> contextlib.AbstractContextManager[Any]:
 
 
 def namespace(*arrays: Any) -> Any:
-    """NumPy if all these arrays are NumPy's, else `jax.numpy`."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+    """NumPy if all these are NumPy's arrays or plain numbers, else `jax.numpy`."""
+    return np if all(isinstance(each, np.ndarray | np.number | float) for each in arrays) else jnp
 
 
 def lapack(array: Array) -> Any:

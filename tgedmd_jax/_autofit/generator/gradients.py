@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..._basis.traced import Points
 from ..._fit.model import Model, combined_cores, problem_with
 from ..._generator.contraction import derivatives
 from ..._samples.ito import Batch, Dynamics
@@ -20,7 +21,6 @@ from ..._tensor.arrays import Array
 from ..._tensor.blocks import padded_cores
 from ..._tensor.compilation import compiled
 from ..._validation.forms import sample_sums
-from ...analysis._rows import values_and_densities
 from ..proposals.steps import few_rows, placed
 
 
@@ -90,13 +90,22 @@ def _sums(
 
 def _kernel(shared: Any, batch: Batch, _: None) -> Any:
     basis, dynamics, cores, probes = shared
-    rows = derivatives(basis, cores, basis.points(dynamics, batch))
+    y = basis.variables(batch.x)  # Their noise is not needed, so the network is not differentiated.
+    rows = derivatives(basis, cores, Points(y, batch.weights, y, None))
     return _sums(basis.descriptor, basis.used, dynamics, probes, batch, rows), None
 
 
-def gradients_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]) -> Gradients:
-    """For these combinations of features, which have unit variance, on samples with no drift."""
-    values, densities = values_and_densities(model, samples, functions)
+def gradients_of(
+    model: Model,
+    samples: Samples,
+    functions: Float[np.ndarray, "r n"],
+    values: Float[np.ndarray, "m n"],
+    densities: Float[np.ndarray, "m n"],
+) -> Gradients:
+    """For these combinations of features, which have unit variance, on samples with no drift.
+
+    `values` and `densities` are theirs from `values_and_densities`.
+    """
     parts = densities * samples.weights[:, None] / len(samples)
     rates = parts.sum(axis=0).clip(1e-30)
     centres = (parts * values).sum(axis=0) / rates

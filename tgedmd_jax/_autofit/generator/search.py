@@ -12,6 +12,7 @@ from ..._fit.model import slowest
 from ..._samples.samples import Samples, without_drift
 from ..._validation.errors import effective_count
 from ..._validation.folds import deal_blocks
+from ...analysis._rows import values_and_densities
 from .. import settings
 from ..fits import Fits
 from ..found import Found, Space
@@ -97,7 +98,9 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     def gradients(trial: Trial[Fits]) -> Gradients:
         model = trial.fitted(ALL)
         functions = np.asarray(slowest(model, min(1 + search.n, model.ranks[-1])))[:, 1:]
-        return gradients_of(model, samples, functions)
+        variables = trial.fitted.variables(ALL)[1].samples
+        rows = values_and_densities(trial.fitted.on_variables(ALL), variables, functions)
+        return gradients_of(model, samples, functions, *rows)
 
     def active(trial: Trial[Fits]) -> Active:
         found = gradients(trial)

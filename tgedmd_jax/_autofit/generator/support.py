@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._fit.model import Model
 from ..._samples.samples import Samples
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
 from ..._validation.errors import effective_count
-from ...analysis._rows import values_and_densities
 from ..settings import FEWEST_ON_BARRIER, N_SHORT_BLOCKS
 
 _SLICES, _NAMED = 5, 3
@@ -70,9 +68,11 @@ def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, 
     return jax.lax.map(of_one, (values.T, densities.T))
 
 
-def support_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]) -> Support:
-    """Of these combinations of the model's features."""
+def support_of(
+    samples: Samples, values: Float[np.ndarray, "m n"], densities: Float[np.ndarray, "m n"]
+) -> Support:
+    """The support of the functions that have these `values_and_densities`."""
     weights = np.asarray(samples.weights / len(samples), working_dtype())
-    *numbers, shores = _support(*values_and_densities(model, samples, functions), weights)
+    *numbers, shores = _support(values, densities, weights)
     rates, counts, headroom = (np.nan_to_num(np.asarray(each, float)) for each in numbers)
     return Support(rates.clip(1e-300), counts, headroom, np.asarray(shores))

@@ -13,6 +13,7 @@ from ..._preprocess.pairing import weights_vary_along_runs
 from ..._samples.clock import read_clock
 from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples, without_drift
+from ...analysis._rows import values_and_densities
 from ..proposals.steps import placed
 from ..settings import (
     FEWEST_ON_BARRIER,
@@ -34,7 +35,8 @@ def generator_estimate(
     n = len(notes["bounds"])
     features = np.eye(model.ranks[-1])[:, 1 : 1 + n]
     plain = without_drift(samples)
-    support, found = support_of(model, plain, features), gradients_of(model, plain, features)
+    rows = values_and_densities(model, plain, features)
+    support, found = support_of(plain, *rows), gradients_of(model, plain, features, *rows)
     smoothed, covered = np.array(notes["smoothed"]), np.array(notes["covered"])
     dimensions = 1 / (found.shares**2).sum(axis=1).clip(1e-300)
     has_gap = support.counts < np.maximum(FEWEST_ON_BARRIER, FEWEST_ON_BARRIER / 2 * dimensions)
