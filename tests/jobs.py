@@ -3,6 +3,7 @@
 python jobs.py library KIND FOLDER   one of `KINDS`, with checkpoints
 python jobs.py command ARGUMENTS     `tgedmd ARGUMENTS`
 python jobs.py hosts PORT K FOLDER   all of `KINDS`, as process K of two
+python jobs.py files PORT K FOLDER   all of `READINGS` and `FAULTS` and a command, likewise
 python jobs.py pair JSON             both argument lists at once; prints their exit codes
 
 With KILL="signal:process:function:text:count", that process sends itself the signal at the
@@ -15,10 +16,27 @@ import signal
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 KINDS = ("svd", "sweeps", "learn")
+# Keywords of `read_samples` and of `fit`, for the files of `write_files`.
+_WINDOWS = {"umbrellas": "windows.txt", "kT": 1, "sigma": 1}
+_RUNS = {"paths": "run-*.csv", "columns": "x"}
+READINGS = {
+    "umbrellas": (_WINDOWS, {}),
+    "restrained": (_WINDOWS | {"columns": "x", "restrained": "x"}, {}),
+    "reweight": (_RUNS | {"reweight": True, "lag": 1, "covariance": "estimate"}, {}),
+    "general": (_RUNS | {"sigma": 1, "drift": "b"}, {}),
+    "lagged": (_RUNS, {"lag": 2}),
+}
+FAULTS = {
+    "gap between window-3.csv (at 1) and far.csv (at 9)": _WINDOWS | {"umbrellas": "gap.txt"},
+    "nan.csv, line 3": {"paths": ["run-0.csv", "nan.csv"], "columns": "x", "sigma": 1},
+    "run-0.csv and ns.csv are read by": _RUNS | {"paths": ["run-0.csv", "ns.csv"]},
+}
+COMMAND = "fit --umbrellas windows.txt --kT 1 --covariance estimate --basis-size 4 --tol 1e-6 --out"
 # These jobs are mostly compilation, which is quicker without optimisation.
 ENVIRONMENT = {
     "JAX_PLATFORMS": "cpu",
@@ -55,6 +73,46 @@ def run(kind, part=slice(None), width=1.0, **options):
         return tg.fit(basis, samples, solver, **options)
 
 
+def write_files():
+    """Umbrella windows and unbiased runs of dX = −X dt + dW, of unequal lengths."""
+    rng = np.random.default_rng(0)
+
+    def write(name, length, start, center=0.0, force=0.0, clock="time"):
+        rate, x = 1 + force / 2, [start]
+        mean, decay = center * force / 2 / rate, np.exp(-0.02 * rate)
+        for kick in rng.normal(0, np.sqrt((1 - decay**2) / (2 * rate)), length - 1):
+            x.append(mean + decay * (x[-1] - mean) + kick)
+        columns = {clock: 0.02 * np.arange(length), "x": x} | ({} if force else {"b": -np.array(x)})
+        np.savetxt(name, np.c_[*columns.values()], delimiter=",", header=",".join(columns))
+        return f"{name} {center} {force}\n"
+
+    centers = enumerate([-1.0, -0.3, 0.3, 1.0])
+    lines = [write(f"window-{k}.csv", 150 + 20 * k, at, at, 6.0) for k, at in centers]
+    Path("windows.txt").write_text("".join(lines))
+    Path("gap.txt").write_text("".join(lines) + write("far.csv", 100, 6.75, 9.0, 6.0))
+    for k in range(5):
+        write(f"run-{k}.csv", 140 + 10 * k, 1.0)
+    write("ns.csv", 100, 0.0, clock="time_ns")
+    Path("nan.csv").write_text("time,x\n0,1\n1,nan\n2,0\n")
+
+
+def read_and_fit(name, mesh=None):
+    """The results that must not depend on the number of processes."""
+    import tgedmd_jax as tg
+    from tgedmd_jax._execution.pool import Devices, pool_samples
+    from tgedmd_jax._samples.samples import weight_errors
+
+    reading, fitting = READINGS[name]
+    basis, solver = tg.TensorBasis([tg.Monomials(2)]), tg.GlobalSVD(rtol=1e-6)
+    with warnings.catch_warnings(action="ignore", category=tg.FitWarning):
+        samples = tg.io.read_samples(**reading, mesh=mesh)
+        model = tg.fit(basis, samples, solver, mesh=mesh, **fitting)
+        pool = pool_samples(samples, Devices.of(mesh))
+        upper = tg.analysis.timescale_intervals(model, pool, 2).upper
+    errors = np.concatenate(weight_errors(pool) or [[]])
+    return {"rates": model.eigenvalues, "weights": pool.weights, "errors": errors, "upper": upper}
+
+
 def start(*arguments, kill="", prefix=()):
     command = [*prefix, sys.executable, __file__, *map(str, arguments)]
     environment = os.environ | ENVIRONMENT | {"KILL": kill}
@@ -74,17 +132,38 @@ def _arm(name, process, function, text, count):
         setattr(os, function, fatal)
 
 
-def _hosts(port, index, folder):
+def _connect(port, k):
     import jax
 
-    import tgedmd_jax as tg
-
-    address, k = f"127.0.0.1:{port}", int(index)
+    address = f"127.0.0.1:{port}"
     jax.config.update("jax_num_cpu_devices", 1 + k)
     jax.distributed.initialize(
         address, 2, k, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
-    own = {"part": slice(k, k + 1), "mesh": jax.sharding.Mesh(np.array(jax.devices()), "all")}
+    return jax.sharding.Mesh(np.array(jax.devices()), "all")
+
+
+def _files(port, index, folder):
+    import tgedmd_jax as tg
+    from tgedmd_jax._cli.main import main
+
+    mesh = _connect(port, int(index))
+    os.chdir(folder)
+    for reading in FAULTS.values():
+        try:
+            tg.io.read_samples(**reading, mesh=mesh)
+        except (RuntimeError, ValueError) as error:
+            print(error, file=sys.stderr)
+    for name in READINGS:
+        np.savez(f"{name}-{index}.npz", **read_and_fit(name, mesh))
+    sys.exit(main([*COMMAND.split(), "two"]))
+
+
+def _hosts(port, index, folder):
+    import tgedmd_jax as tg
+
+    k = int(index)
+    own = {"part": slice(k, k + 1), "mesh": _connect(port, k)}
     for kind in KINDS:
         tg.save(f"{folder}/{kind}-{k}.npz", run(kind, checkpoint=f"{folder}/{kind}", **own))
     try:
@@ -118,7 +197,7 @@ if __name__ == "__main__":
         from tgedmd_jax._cli.main import main
 
         sys.exit(main(rest))
-    if task == "hosts":
-        _hosts(*rest)
+    if task in ("hosts", "files"):
+        (_hosts if task == "hosts" else _files)(*rest)
     else:
         run(rest[0], checkpoint=rest[1], batch_size=2 if rest[0] == "svd" else None)

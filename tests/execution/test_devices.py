@@ -69,6 +69,26 @@ def test_two_processes_give_the_same(pair, tmp_path):
     assert done.stderr.count("The processes differ in `basis`") == 2
 
 
+def test_two_processes_estimate_the_weights_and_the_noise_of_one(pair, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jobs.write_files()
+    codes, done = pair(lambda port, k: ["files", port, k, tmp_path])
+    assert codes == [0, 0], done.stderr
+    for text in jobs.FAULTS:
+        assert done.stderr.count(text) == 2, done.stderr
+    for name in jobs.READINGS:
+        for key, expected in jobs.read_and_fit(name).items():
+            for k in range(2):
+                found = np.load(f"{name}-{k}.npz")[key]
+                np.testing.assert_allclose(found, expected, 1e-9, 1e-11, err_msg=f"{name} {key}")
+
+    assert main([*jobs.COMMAND.split(), "one"]) == 0
+    one, two = (json.loads((tmp_path / run / "summary.json").read_text()) for run in ("one", "two"))
+    assert (one["files"], one["warnings"]) == (two["files"], two["warnings"])
+    np.testing.assert_allclose(two["eigenvalues"], one["eigenvalues"], rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(two["intervals"]["upper"], one["intervals"]["upper"], rtol=1e-7)
+
+
 def test_the_command_on_two_processes_survives_the_death_of_one(pair, tmp_path):
     files = [tmp_path / "a.csv", tmp_path / "b.csv"]
     for path, x, log_weights in zip(files, *jobs.data(), strict=True):

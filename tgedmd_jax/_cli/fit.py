@@ -101,18 +101,16 @@ def _command(options: argparse.Namespace) -> str:
 
 def _read(options: argparse.Namespace, devices: Devices) -> tuple[Inputs, list[dict[str, Any]]]:
     """Read this process's files, and gather the names and lengths of all processes' files."""
-    with devices.together(), recorded_warnings(shown=False) as warned:
+    with recorded_warnings(shown=False) as warned:
         inputs = read_inputs(options)
     samples = inputs.samples
     own = [
         {"name": name, "n_samples": length}
         for name, length in zip(inputs.files, samples.lengths, strict=True)
     ]
-    reports = devices.gather_json([own, samples.names, samples.periods, warned])
-    for text in (text for each in reports for text in each[3]):
+    reports = devices.gather_json([own, warned])
+    for text in (text for each in reports for text in each[1]):
         warn(text)
-    if any(each[1:3] != reports[0][1:3] for each in reports):
-        raise ValueError("The files differ in their columns or periods. Pass --columns by name.")
     files = [file for each in reports for file in each[0]]
     lengths = [file["n_samples"] for file in files]
     if options.lag and options.lag // options.stride >= max(lengths):

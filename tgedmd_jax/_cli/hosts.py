@@ -4,7 +4,6 @@ import argparse
 import collections
 import os
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -58,17 +57,3 @@ def _join(options: argparse.Namespace) -> None:
 
 def whole_mesh() -> Mesh | None:
     return Mesh(np.array(jax.devices()), ("samples",)) if jax.device_count() > 1 else None
-
-
-def own_share(files: Sequence[str]) -> slice:
-    """The files that this process reads.
-
-    They are consecutive, so the samples have the same order as in a job of one process.
-    """
-    count, index = jax.process_count(), jax.process_index()
-    if len(files) < count:
-        raise ValueError(
-            f"{count} processes cannot share {len(files)} file(s). Split the data into more files, "
-            "or start fewer processes."
-        )
-    return slice(len(files) * index // count, len(files) * (index + 1) // count)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._execution.devices import Devices, OtherProcessError
+from .._execution.devices import Devices
 from .._preprocess.pairing import weights_vary_along_runs
-from .._samples.clock import require_one_spacing
 from .._samples.samples import Samples, with_times
-from ..io._samples.steps import Reading, read_files
-from .hosts import own_share, whole_mesh
+from ..io._samples.reading import own_share
+from ..io._samples.steps import read_files
+from .hosts import whole_mesh
 from .input_flags import input_options
 from .messages import warn
 
@@ -28,18 +28,14 @@ class Inputs:
 
 def read_inputs(options: argparse.Namespace) -> Inputs:
     devices = Devices.of(whole_mesh())
-    try:
-        with devices.together():
-            reading = read_files(input_options(options), own_share)
-    except OtherProcessError as error:  # An enclosing `together` must see a failure on each.
-        raise ValueError(str(error)) from None
+    with devices.together():
+        wanted = input_options(options)
+    reading = read_files(wanted, own_share, devices)
     is_lagged = not reading.samples.has_noise
     if options.dt and not (is_lagged or options.lag or options.covariance == ["estimate"]):
         raise ValueError(
             "--dt needs --lagged, --lag or --covariance estimate. Pass one of them, or drop it."
         )
-    if devices.distributed:
-        reading = _agree_on_clocks(reading, options, devices, is_lagged)
     if reading.is_molecular and not (options.lag or is_lagged):
         mend = (
             "Pass --lagged for real times, or --lag to fit the factor to the trajectories."
@@ -56,22 +52,3 @@ def read_inputs(options: argparse.Namespace) -> Inputs:
         unit = "rows" if samples.times is None else unit
         samples = with_times(samples, samples.times or rows, unit)
     return Inputs(samples, reading.files, unit, is_lagged)
-
-
-def _agree_on_clocks(
-    reading: Reading, options: argparse.Namespace, devices: Devices, is_lagged: bool
-) -> Reading:
-    """Check that the files of all processes have the same time step and unit of time."""
-    samples = reading.samples
-    reports = devices.gather_json([reading.spacings, reading.time_unit, samples.times is None])
-    spacings = tuple(sorted({spacing for report in reports for spacing in report[0]}))
-    if options.dt:
-        require_one_spacing(spacings)
-    if any(report[1:] != reports[0][1:] for report in reports) and not options.dt:
-        if options.lag or is_lagged:
-            raise ValueError(
-                "The processes' files differ in their unit of time, or only some record it, so "
-                "the lag is ambiguous. Give all files the same time column, or pass --dt."
-            )
-        samples = with_times(samples, None, None)
-    return dataclasses.replace(reading, samples=samples, spacings=spacings)

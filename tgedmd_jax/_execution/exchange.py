@@ -44,16 +44,30 @@ def all_gather(array: np.ndarray) -> np.ndarray:
     return octets.view(array.dtype).reshape(len(octets), *array.shape)
 
 
-def _send(arrays: Sequence[np.ndarray], routes: Routes) -> list[np.ndarray] | None:
+def send(arrays: Sequence[np.ndarray], routes: Routes) -> list[np.ndarray] | None:
     """Send the arrays along `routes`. Return those that this process receives, or None."""
     index, buffer = jax.process_index(), io.BytesIO()
-    for array in arrays if index in dict(routes) else ():
+    for array in [np.array(len(arrays)), *arrays] if index in dict(routes) else ():
         np.save(buffer, array, allow_pickle=False)
     size = int(all_gather(np.array(buffer.tell(), np.int64)).max())
     received = io.BytesIO(_exchange(buffer.getvalue(), size, routes).tobytes())
     if index not in dict(routes).values():
         return None
-    return [np.load(received, allow_pickle=False) for _ in arrays]
+    return [np.load(received, allow_pickle=False) for _ in range(np.load(received))]
+
+
+def _levels() -> list[Routes]:
+    """The routes up a binary tree of the processes, whose root is the first."""
+    count = jax.process_count()
+    gaps = [1 << level for level in range((count - 1).bit_length())]
+    return [tuple((k, k - gap) for k in range(gap, count, 2 * gap)) for gap in gaps]
+
+
+def from_first(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """The first process's arrays, on every process. What the others pass is ignored."""
+    for routes in reversed(_levels()):
+        arrays = send(arrays, tuple((parent, child) for child, parent in routes)) or arrays
+    return arrays
 
 
 def all_merge(arrays: list[np.ndarray], merge: Callable[[Any, Any], Any]) -> list[np.ndarray]:
@@ -61,12 +75,7 @@ def all_merge(arrays: list[np.ndarray], merge: Callable[[Any, Any], Any]) -> lis
 
     `merge` need not be a sum, and no process ever holds more than two totals.
     """
-    count = jax.process_count()
-    gaps = [1 << level for level in range((count - 1).bit_length())]
-    levels = [tuple((k, k - gap) for k in range(gap, count, 2 * gap)) for gap in gaps]
-    for routes in levels:
-        if (others := _send(arrays, routes)) is not None:
+    for routes in _levels():
+        if (others := send(arrays, routes)) is not None:
             arrays = [np.asarray(merge(*pair)) for pair in zip(arrays, others, strict=True)]
-    for routes in reversed(levels):
-        arrays = _send(arrays, tuple((parent, child) for child, parent in routes)) or arrays
-    return arrays
+    return from_first(arrays)

@@ -1,10 +1,11 @@
-"""Pooling of all processes' samples on each process, for work that cannot be distributed."""
+"""Pooling of all processes' samples, on each or on the first, for work that cannot be divided."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._samples.columns import concatenate
+from .._samples.columns import Column, concatenate
 from .._samples.samples import (
     Samples,
     log_weight_scale,
@@ -14,6 +15,7 @@ from .._samples.samples import (
     weight_column,
 )
 from .devices import Devices
+from .exchange import send
 
 _POOLED_ROWS, _POOLED_NUMBERS = 2**18, 2**24
 
@@ -32,8 +34,7 @@ def pool_samples(samples: Samples, devices: Devices, *, consecutive: bool = Fals
     rows = range(0, len(samples), stride)
     own = subset(samples, [range(len(rows)) if consecutive else rows])
     edges = np.cumsum(np.concatenate(devices.gather_rows(np.array(own.lengths))))[:-1]
-    log_scale = log_weight_scale(samples)
-    scale = np.exp(log_scale - devices.gather(log_scale).max())
+    scale = _weight_factor(samples, devices)
 
     def gather(column: Any) -> Any:
         factor = scale if column is weight_column(own) else 1.0
@@ -41,3 +42,42 @@ def pool_samples(samples: Samples, devices: Devices, *, consecutive: bool = Fals
         return tuple(np.split(np.concatenate(parts), edges))
 
     return map_columns(own, gather)
+
+
+def collect_frames(samples: Samples, devices: Devices) -> Samples:
+    """On the first process all trajectories, whole, and on the others their own.
+
+    A noise that is given for each sample is the largest part of them, and stays behind.
+    """
+    if not devices.distributed:
+        return samples
+    scale = _weight_factor(samples, devices)
+
+    def gather(column: Any) -> Any:
+        if column is weight_column(samples):
+            column = tuple(scale * piece for piece in column)
+        return None if column is sample_columns(samples).noise else collect(column, devices)
+
+    return map_columns(samples, gather)
+
+
+def collect(column: Any, devices: Devices) -> Column:
+    """On the first process the pieces of all processes in order, and on the others their own."""
+    pieces = list(column)
+    for k in range(1, jax.process_count() if devices.distributed else 1):
+        pieces += send(column, ((k, 0),)) or ()
+    return tuple(pieces)
+
+
+def hand_back(column: Any, count: int, devices: Devices) -> Column:
+    """The reverse of `collect`: this process's `count` pieces of the first process's column."""
+    edges, own = np.cumsum(devices.gather(count)), column[:count]
+    for k in range(1, len(edges)):
+        own = send(column[edges[k - 1] : edges[k]], ((0, k),)) or own
+    return tuple(own)
+
+
+def _weight_factor(samples: Samples, devices: Devices) -> float:
+    """The factor that puts this process's weights on a scale common to all processes."""
+    log_scale = log_weight_scale(samples)
+    return np.exp(log_scale - devices.gather(log_scale).max())

@@ -5,7 +5,7 @@ is triangular. So the covariance is positive at any x. The entries of U_k, and t
 diagonal, are parabolas through k = 1, 2 and 3, and a comes from k = 0.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -90,6 +90,12 @@ class CovarianceField(eqx.Module):
         inputs = (embed_periodic(x, self.periods)[0] - self.center) / self.scale
         factor = jnp.matmul(self.loadings, self.network.root(inputs))
         return factor @ factor.T
+
+    @staticmethod
+    def from_leaves(leaves: Sequence[np.ndarray], periods: Periods) -> "CovarianceField":
+        """The field whose `jax.tree.leaves` these are."""
+        *layers, center, scale, loadings = leaves
+        return CovarianceField(_Network(*layers), center, scale, loadings, periods)
 
 
 def fit_covariance_field(

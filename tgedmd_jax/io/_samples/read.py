@@ -4,9 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
+from ..._execution.devices import Devices
 from ..._samples.samples import Samples
 from ..._util.spelling import also_spelled
 from .options import REFERENCE, Options
+from .reading import own_share
 from .steps import read_files
 
 P = ParamSpec("P")
@@ -26,12 +28,15 @@ def _with_arguments_of(options: Callable[P, Options]) -> Callable[[Any], Callabl
 
 @also_spelled(top="topology")
 @_with_arguments_of(Options)
-def read_samples(*paths: Any, **keywords: Any) -> Samples:
+def read_samples(*paths: Any, mesh: Any = None, **keywords: Any) -> Samples:
     """Read the samples that `tgedmd fit` would fit. The keywords are that command's flags.
 
     A *source* gives a value for each sample. It is one or more columns of the input, by name or
     index; or a file for each input, as `"FILE"` or `"FILE:COLUMN"`; or an array for each input.
     Files and arrays have a row for each row of their input, before `skip` and `stride`.
+
+    In a job of several processes, each may make the same call with one more keyword, the `mesh` of
+    `fit`. It then gets its share of the files, with any weights and noise estimated from them all.
 
     Returns:
         The samples, with a trajectory for each file, and with the coordinates' `names` and
@@ -53,7 +58,9 @@ def read_samples(*paths: Any, **keywords: Any) -> Samples:
         >>> samples.times[0][:3]
         array([0., 1., 2.])
     """
-    options = Options(*paths, **keywords)
+    devices = Devices.of(mesh)
+    with devices.together():
+        options = Options(*paths, **keywords)
     if options.lag is not None and not options.reweight:
         raise ValueError("`lag` needs `reweight`. Pass both, or neither.")
-    return read_files(options).samples
+    return read_files(options, own_share if devices.distributed else None, devices).samples

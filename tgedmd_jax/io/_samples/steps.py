@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._execution.devices import Devices
 from ..._preprocess.drift import drift_diagnostics
-from ..._preprocess.noise.covariance import estimate_covariance
-from ..._preprocess.reweighting.reweight import reweight
-from ..._preprocess.umbrellas.reweight import reweight_umbrellas
-from ..._samples.jumps import JumpWarning
-from ..._samples.samples import Samples, time_unit, with_times
+from ..._samples.samples import Samples, with_times
 from ..._samples.values import check_values
 from ..._util.warning import emit_warnings
 from ...molecules._features import find_features
@@ -21,60 +18,59 @@ from .clocks import read_clocks
 from .coordinates import check_periods, choose_columns, read_periods
 from .dynamics import Trajectories, read_dynamics, read_weights
 from .joins import with_named_joins
+from .joint import with_equilibrium_weights, with_estimated_noise, with_umbrella_weights
 from .molecular import is_molecular, read_molecular
 from .options import NOISE, WEIGHTS, Options
+from .reading import Reading, agreed
 from .sources import Source
 from .windows import Windows, read_windows
 
 
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """Samples and where they came from.
+def read_files(
+    options: Options, own_share: Callable[..., slice] | None = None, devices: Devices | None = None
+) -> Reading:
+    """The samples of all the files, or of those that `own_share` gives to this process.
 
-    Attributes:
-        spacings: the distinct times between rows that the files record, in `time_unit`.
-        restrained: what `reweight_umbrellas` is to be told of the restrained variables.
+    All processes of `devices` must call it. An error on one of them is raised on all.
     """
-
-    samples: Samples
-    files: Sequence[str]
-    spacings: tuple[float, ...]
-    time_unit: str | None
-    is_molecular: bool
-    restrained: dict[str, Any]
-
-
-def read_files(options: Options, own_share: Callable[..., slice] | None = None) -> Reading:
-    """The samples of all the files, or of those that `own_share` gives to this process."""
-    windows = read_windows(options.umbrellas, options.paths) if options.umbrellas else None
-    if not (files := windows.files if windows else options.paths):
-        raise ValueError("There is nothing to read. Name one or more files, or pass `umbrellas`.")
-    share = own_share(files) if own_share else slice(None)
-    if len(files[share]) < len(files):
-        _require_no_joint_step(options)
-    if is_molecular(options, files):
-        reading = _read_molecules(options, files, share)
+    devices = devices or Devices()
+    with devices.together():
+        windows = read_windows(options.umbrellas, options.paths) if options.umbrellas else None
+        if not (files := windows.files if windows else options.paths):
+            raise ValueError(
+                "There is nothing to read. Name one or more files, or pass `umbrellas`."
+            )
+        share = own_share(files) if own_share else slice(None)
+        if len(files[share]) < len(files):
+            _require_no_pair_weights(options, files)
+        are_molecules = is_molecular(options, files)
+    if are_molecules:
+        with devices.together():
+            reading = _read_molecules(options, files, share)
     else:
-        reading = _read_numbers(options, files, share, windows)
-    samples = reading.samples
+        sources, chosen = _open_numbers(options, files, share, windows, devices)
+        with devices.together():
+            reading = _read_numbers(options, files, share, sources, chosen)
+    reading = agreed(reading, options, devices)
+    if options.estimates_noise and not options.lagged:
+        samples = with_estimated_noise(reading, options, devices)
+        reading = dataclasses.replace(reading, samples=samples)
     if windows:
-        samples = reweight_umbrellas(
-            samples, **windows.arguments(samples, options, reading.restrained)
-        )
+        samples = with_umbrella_weights(reading, windows, options, devices)
     elif options.reweight and options.lag:
-        with warnings.catch_warnings(action="ignore", category=JumpWarning):  # It was given.
-            samples = reweight(samples, options.lag // options.stride)
+        samples = with_equilibrium_weights(reading.samples, options.lag // options.stride, devices)
     else:
-        emit_warnings(drift_diagnostics(samples))
+        with devices.together():
+            emit_warnings(drift_diagnostics(samples := reading.samples))
     return dataclasses.replace(reading, samples=samples)
 
 
-def _require_no_joint_step(options: Options) -> None:
-    joint = options.given("umbrellas", "reweight")
-    if joint := joint + ['`covariance="estimate"`'] * options.estimates_noise:
+def _require_no_pair_weights(options: Options, files: Sequence[str]) -> None:
+    has_noise = options.given(*NOISE) or is_molecular(options, files)
+    if options.reweight and (options.lagged or not has_noise):
         raise ValueError(
-            f"{joint[0]} needs all trajectories in one process, but this job has several. "
-            "Run a single process, which may still use all the devices of its host."
+            "With the time-lagged estimator, `reweight` needs all trajectories in one process, but "
+            "this job has several. Run a single process, which may use all the devices of its host."
         )
 
 
@@ -98,12 +94,29 @@ def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Rea
     return Reading(samples, own.names, (dt,) if dt else (), "ps", True, restrained)
 
 
+def _open_numbers(
+    options: Options, files: Sequence[str], share: slice, windows: Windows | None, devices: Devices
+) -> tuple[list[Source], list[list[int]]]:
+    """This process's files, and the columns of the coordinates in each."""
+    with devices.together():
+        sources = [Source.read(name, options.rows) for name in files[share]]
+        chosen = choose_columns(options, sources)
+        if not windows:
+            return sources, chosen
+        x = (source.select(own[:2]) for source, own in zip(sources, chosen, strict=True))
+        spreads = windows.spreads(x, share)
+    spreads = np.concatenate(devices.gather_rows(spreads))
+    with devices.together():
+        return sources, windows.without_energy(options, sources, chosen, spreads)
+
+
 def _read_numbers(
-    options: Options, files: Sequence[str], share: slice, windows: Windows | None
+    options: Options,
+    files: Sequence[str],
+    share: slice,
+    sources: Sequence[Source],
+    chosen: list[list[int]],
 ) -> Reading:
-    sources = [Source.read(name, options.rows) for name in files[share]]
-    chosen = choose_columns(options, sources)
-    chosen = windows.without_energy(options, sources, chosen) if windows else chosen
     if not options.given(*NOISE) and (needs := options.given("drift", "bias", "umbrellas")):
         raise ValueError(
             f"The noise of the SDE is missing, and {needs[0]} needs the generator. Pass `sigma` or "
@@ -112,7 +125,7 @@ def _read_numbers(
     x = [source.select(columns) for source, columns in zip(sources, chosen, strict=True)]
     own = Trajectories(files[share], x, sources, share, len(files), options.rows)
     dynamics = ({} if options.lagged else read_dynamics(options, own)) | read_weights(options, own)
-    if windows:
+    if options.umbrellas:
         warn_of_biases_in_windows(sources[0])
     elif not options.given(*WEIGHTS):
         warn_of_unused_biases(sources[0], bool(options.given(*NOISE)) and not options.lagged)
@@ -146,20 +159,6 @@ def _read_numbers(
     check_periods(samples)
     check_values(samples, lambda k, rows: sources[k].name_rows(rows))
     samples = with_named_joins(options, own, samples)
-    labels["times"] = samples.times
-    if estimates_noise:
-        samples = Samples(x, **labels, **dynamics | {"covariance": _estimate(samples, options)})
     unit = "rows" if clocks.times is None else None if options.dt else clocks.unit
     samples = with_times(samples, samples.times, unit)
-    return Reading(samples, own.names, clocks.spacings, clocks.unit, False, restrained)
-
-
-def _estimate(samples: Samples, options: Options) -> Any:
-    if time_unit(samples) == "rows":
-        warnings.warn(
-            "No column is named as the time, so the estimated noise gives timescales in rows of a "
-            "file. Pass `dt` for a unit of time.",
-            stacklevel=2,
-        )
-    with warnings.catch_warnings(action="ignore", category=JumpWarning):  # It was given.
-        return estimate_covariance(samples, None if samples.times else float(options.stride))
+    return Reading(samples, own.names, clocks.spacings, clocks.unit, False, restrained, dynamics)

@@ -9,7 +9,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,14 +55,24 @@ class Windows:
             )
         return self.numbers[:, :count], self.numbers[:, count : 2 * count]
 
-    def count_variables(self, x: Sequence[Float[np.ndarray, "_ d"]], kT: float) -> int:
-        """How many of the first coordinates are restrained."""
-        width = self.numbers.shape[1]
-        if self.variables or width != 4 or x[0].shape[1] == 1:
-            return len(self.variables) or (1 if width <= 4 else 2)
+    def spreads(
+        self, x: Iterable[Float[np.ndarray, "_ d"]], share: slice = slice(None)
+    ) -> Float[np.ndarray, " _"]:
+        """For these windows, how far the second coordinate strays from the table's second number.
+
+        The result is empty where `count_variables` does not need it.
+        """
+        if self.variables or self.numbers.shape[1] != 4:
+            return np.zeros(0)
+        pairs = zip(x, self.numbers[share, 1], strict=True)
+        return np.array([_spread_around(own[:, 1], at) for own, at in pairs if own.shape[1] > 1])
+
+    def count_variables(self, spreads: Float[np.ndarray, " _"], kT: float) -> int:
+        """How many of the first coordinates are restrained, given the `spreads` of all windows."""
+        if len(spreads) == 0:
+            return len(self.variables) or (1 if self.numbers.shape[1] <= 4 else 2)
         # The second of four numbers is a force constant, unless a coordinate stays close to it.
         centers, last = self.numbers[:, 1], self.numbers[:, 3]
-        spreads = np.array(list(map(_spread_around, (own[:, 1] for own in x), centers)))
         if np.isfinite(spreads).mean() <= 0.5:
             return 1
         # An energy may come close by chance, but it is not held there and does not follow.
@@ -70,14 +80,17 @@ class Windows:
         return 2 if np.median(last) * spread**2 < 25 * kT or np.ptp(centers) > 2 * spread else 1
 
     def without_energy(
-        self, options: Options, sources: Sequence[Source], chosen: list[list[int]]
+        self,
+        options: Options,
+        sources: Sequence[Source],
+        chosen: list[list[int]],
+        spreads: Float[np.ndarray, " _"],
     ) -> list[list[int]]:
         """The chosen columns, less the energy that WHAM expects if the table has temperatures."""
         first, held = sources[0], sources[0].indices(*options.restrained or ())
         if options.columns or self.numbers.shape[1] < 4 or 0 in chosen[0]:
             return chosen
-        x = [source.select(own[:2]) for source, own in zip(sources, chosen, strict=True)]
-        count = len(held) or self.count_variables(x, options.kT or 1)
+        count = len(held) or self.count_variables(spreads, options.kT or 1)
         column = count + 1
         if self.numbers.shape[1] != 2 * count + 2 or column in held or column not in chosen[0]:
             return chosen
@@ -94,8 +107,8 @@ class Windows:
 
     def arguments(self, samples: Samples, options: Options, held: dict[str, Any]) -> dict[str, Any]:
         """The arguments of `reweight_umbrellas`. `held` has those that `restrained` gave."""
-        x = [np.asarray(own[:, :2]) for own in samples.trajectories]
-        count = len(held.get("periodic", ())) or self.count_variables(x, options.kT or 1)
+        spreads = self.spreads(np.asarray(own[:, :2]) for own in samples.trajectories)
+        count = len(held.get("periodic", ())) or self.count_variables(spreads, options.kT or 1)
         centers, constants = self.restraints(count)
         named = [variable.casefold() for variable in self.variables]
         known = [name.casefold() for name in options.restrained or samples.names]
