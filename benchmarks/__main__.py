@@ -10,6 +10,7 @@ from . import (
     export,
     gradients,
     lagged,
+    lagged_speed,
     reading,
     scale,
     short_runs,
@@ -22,6 +23,9 @@ from . import (
 
 SECTIONS = {
     "default": default_path.run,
+    "markov": lagged_speed.proteins,
+    "features": lagged_speed.features,
+    "tedmd": lagged_speed.scikit_tt,
     "recorded": accuracy.recorded,
     "synthetic": accuracy.synthetic,
     "trajectories": accuracy.trajectories,

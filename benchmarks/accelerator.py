@@ -107,6 +107,17 @@ def _autofit(seed):
     return lambda samples: tg.autofit(samples, key=jax.random.key(seed))
 
 
+def _lagged(seed):
+    """The points are put in an order in which they change sides about every fifty rows."""
+
+    def call(samples):
+        x = np.abs(samples.x)
+        x[:, 0] *= (-1) ** np.cumsum(np.random.default_rng(seed).random(len(x)) < 0.02)
+        return tg.autofit(tg.Samples(x))
+
+    return call
+
+
 # Each case makes a call, and a second one that differs a little. Both take the samples.
 CASES = {
     "`GlobalSVD`, `tol=1e-3` and then `9e-4`": lambda: [
@@ -115,6 +126,7 @@ CASES = {
     "`Sweeps(4)`, and then at `max_rank=10`": lambda: [_fit(tg.Sweeps(4, r)) for r in (None, 10)],
     "`learn`, 50 steps, and then with another key": lambda: [_learn(seed) for seed in (0, 1)],
     "`autofit`, and then with another key": lambda: [_autofit(seed) for seed in (0, 1)],
+    "time-lagged `autofit`, and then on other data": lambda: [_lagged(seed) for seed in (0, 1)],
 }
 
 
