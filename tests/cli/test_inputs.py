@@ -82,15 +82,17 @@ def test_umbrellas_name_the_files():
 def test_processes_compare_their_clocks(monkeypatch):
     def beside(other, flags):
         devices = types.SimpleNamespace(
-            distributed=True, together=contextlib.nullcontext, gather_json=lambda own: [own, other]
+            distributed=True,
+            together=contextlib.nullcontext,
+            gather_json=lambda own: [own, ["other", own[1], *other]],
         )
         monkeypatch.setattr(Devices, "of", lambda mesh: devices)
         return inputs(f"COLVAR --columns y --weights wall.bias --sigma 1 {flags}")
 
-    coarser, untimed = [[2.0], None, False], [[], None, True]
+    coarser, untimed = [[None, False], [2.0]], [[None, True], []]
     assert beside(coarser, "--lag 4").samples.times is not None
     with pytest.raises(ValueError, match=r"0\.5 and 2 apart"):
         beside(coarser, "--lag 4 --dt 1")
     assert beside(untimed, "").samples.times is None
-    with pytest.raises(ValueError, match="only some record it"):
+    with pytest.raises(ValueError, match="COLVAR and other .* only one records it"):
         beside(untimed, "--lag 4")
