@@ -94,5 +94,5 @@ def test_processes_compare_their_clocks(monkeypatch):
     with pytest.raises(ValueError, match=r"0\.5 and 2 apart"):
         beside(coarser, "--lag 4 --dt 1")
     assert beside(untimed, "").samples.times is None
-    with pytest.raises(ValueError, match="COLVAR and other .* only one records it"):
+    with pytest.raises(ValueError, match=r"COLVAR and other .* only one records it"):
         beside(untimed, "--lag 4")
