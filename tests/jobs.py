@@ -105,7 +105,7 @@ def read_and_fit(name, mesh=None):
     reading, fitting = READINGS[name]
     basis, solver = tg.TensorBasis([tg.Monomials(2)]), tg.GlobalSVD(rtol=1e-6)
     with warnings.catch_warnings(action="ignore", category=tg.FitWarning):
-        samples = tg.io.read_samples(**reading, mesh=mesh)
+        samples = tg.io.read_samples(**reading, mesh=mesh)  # pyright: ignore[reportCallIssue]
         model = tg.fit(basis, samples, solver, mesh=mesh, **fitting)
         pool = pool_samples(samples, Devices.of(mesh))
         upper = tg.analysis.timescale_intervals(model, pool, 2).upper
@@ -151,7 +151,7 @@ def _files(port, index, folder):
     os.chdir(folder)
     for reading in FAULTS.values():
         try:
-            tg.io.read_samples(**reading, mesh=mesh)
+            tg.io.read_samples(**reading, mesh=mesh)  # pyright: ignore[reportCallIssue]
         except (RuntimeError, ValueError) as error:
             print(error, file=sys.stderr)
     for name in READINGS:
