@@ -1,11 +1,17 @@
 """Time and memory against the number of samples, of dimensions and of modes."""
 
+import contextlib
+import io
+import json
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
+import scipy.signal
 
 import tgedmd_jax as tg
+from tgedmd_jax._cli.main import main
 
 from . import workloads
 from .measure import PeakMemory, in_new_process, listed, print_table, steady, timed
@@ -68,6 +74,37 @@ def samples():
         rows += in_new_process(_from_files, folder, "peptide", (30_000, 300_000))
     print_table("Samples from memory-mapped files; the peptide's frames are repeated", rows)
     print_table("Sums over 10⁷ samples: the Lemon Slice's plane, tol = 1e-3", sums)
+
+
+def _write_flips(path, m):
+    """Two noisy flips, whose timescales are 1000 and 250 rows, and 18 fast coordinates."""
+    rng, x = np.random.default_rng(0), np.lib.format.open_memmap(path, "w+", np.float32, (m, 20))
+    for j in range(20):
+        column = scipy.signal.lfilter([0.6], [1, -0.8], rng.standard_normal(m))
+        if j < 2:
+            column = 0.3 * column + 1 - 2 * (np.cumsum(rng.random(m) < 1 / (2000, 500)[j]) % 2)
+        x[:, j] = column
+    x.flush()
+
+
+def _whole_command(path):
+    out = path.with_suffix("")
+    with PeakMemory() as memory, contextlib.redirect_stdout(io.StringIO()):
+        seconds = timed(main, ["fit", str(path), "--lagged", "--no-cache", "--out", str(out)])[0]
+    timescales = json.loads((out / "summary.json").read_text())["timescales"]
+    row = {"s": seconds, "CPU s": time.process_time(), "peak (GB)": memory.gigabytes}
+    return row | {"t₁, t₂, t₃": ", ".join(f"{each or np.nan:.0f}" for each in timescales)}
+
+
+def frames(lengths=(10**6, 10**7)):
+    rows = []
+    for m in lengths:
+        with tempfile.TemporaryDirectory() as name:
+            path = Path(name) / "frames.npy"
+            in_new_process(_write_flips, path, m)
+            rows.append({"m": f"{m:,}"} | in_new_process(_whole_command, path))
+        rows[-1]["× first"] = rows[-1]["s"] / rows[0]["s"]
+    print_table("`tgedmd fit --lagged` on 20 mapped features; exactly t = 1000, 250, 200", rows)
 
 
 def _general_estimator(dim, m=20_000):

@@ -63,8 +63,10 @@ def weighted_pairs(
         # The frames' weights put all frames in equilibrium, but not those that begin a pair.
         with threads_for(0):
             weights = fit_density_ratio(samples, clock, lag).pair_weights(reversible)
+    elif given is None:
+        weights = np.broadcast_to(1.0, len(pairs.first))
     else:
-        weights = np.ones(len(pairs.first)) if given is None else gather_rows(given, pairs.first)
+        weights = gather_rows(given, pairs.first)
     return Pairing(pairs, weights, lag, time)
 
 
@@ -114,8 +116,8 @@ def attach_pairs(samples: Samples, pairing: Pairing, reversible: bool = True) ->
     That is the mean over both ends of all pairs if `reversible`, and else over their first frames.
     """
     (first, second), m, xp = pairing.pairs, len(samples), namespace(pairing.weights)
-    begun, ended = (_total_by_row(rows, pairing.weights, m) for rows in (first, second))
-    weights = (begun + ended) / 2 if reversible else begun
+    begun = _total_by_row(first, pairing.weights, m)
+    weights = (begun + _total_by_row(second, pairing.weights, m)) / 2 if reversible else begun
     shares = begun / xp.where(weights > 0, weights, 1)
     starts = offsets(samples.trajectories)
     edges = np.searchsorted(first, starts)

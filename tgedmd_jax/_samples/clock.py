@@ -13,6 +13,7 @@ from .rounded_times import unrounded_steps
 _SAME = 0.02  # Steps that differ by a smaller share than this are the same spacing.
 _RARE = 0.01  # A spacing with a smaller share of the steps has no say.
 _MOST_STEP_SIZES = 16
+_SEARCHED = 2**16  # The rows that are paired at a time, which bounds the memory of the search.
 
 
 class Pairs(NamedTuple):
@@ -51,9 +52,16 @@ class Clock(NamedTuple):
         slack = min(_SAME * interval, self.spacings[0] / 4)
         # With the runs laid end to end, and kept apart, one search serves them all.
         line = self.times + self.runs * (self.times.max() + 2 * interval)
-        found = np.searchsorted(line, line + interval - slack).clip(max=len(line) - 1)
-        paired = np.abs(line[found] - line - interval) <= slack
-        return Pairs(self.rows[paired], self.rows[found[paired]])
+        ends, count = np.empty((2, len(line)), self.rows.dtype), 0
+        for start in range(0, len(line), _SEARCHED):
+            own, rows = (each[start : start + _SEARCHED] for each in (line, self.rows))
+            earliest = own + interval - slack
+            low, high = np.searchsorted(line, earliest[[0, -1]])
+            found = (low + np.searchsorted(line[low:high], earliest)).clip(max=len(line) - 1)
+            paired = np.flatnonzero(np.abs(line[found] - own - interval) <= slack)
+            ends[:, count : count + len(paired)] = rows[paired], self.rows[found[paired]]
+            count += len(paired)
+        return Pairs(*ends[:, :count])
 
     def unit(self, dt: Any) -> float:
         """The factor that converts these times to the unit in which the time step is `dt`."""
@@ -76,11 +84,15 @@ def require_one_spacing(spacings: Sequence[float], slack: float = _SAME) -> None
 def read_clock(x: Column, times: Column | None) -> Clock:
     """The clock of trajectories `x`. Without `times`, their rows are one unit apart."""
     lengths = [len(piece) for piece in x]
-    rows, trajectory = np.arange(sum(lengths)), np.repeat(np.arange(len(x)), lengths)
-    if times is None or max(lengths) < 2:
-        since = rows - np.array(offsets(x))[trajectory]
-        return Clock(rows, trajectory, since.astype(float), (1.0,), (1.0,))
+    index = np.int32 if sum(lengths) < 2**30 else np.int64
+    rows = np.arange(sum(lengths), dtype=index)
+    trajectory = np.repeat(np.arange(len(x), dtype=index), lengths)
+    times = times if max(lengths) > 1 else None
+    if step := 1.0 if times is None else even_step(times):
+        since = rows - np.array(offsets(x), float)[trajectory]
+        return Clock(rows, trajectory, step * since, (step,), (1.0,))
 
+    assert times is not None
     stamps = np.concatenate(times, dtype=float)
     rows = np.delete(rows, _repeated_rows(x, stamps, trajectory))
     stamps, trajectory = stamps[rows], trajectory[rows]
@@ -95,7 +107,14 @@ def read_clock(x: Column, times: Column | None) -> Clock:
     steps[inside], spacings, shares = _spacings(steps, doubts, inside)
     runs, elapsed = (np.r_[0, np.cumsum(part)] for part in (~inside, steps * inside))
     begins = np.flatnonzero(np.r_[True, ~inside])
-    return Clock(rows, runs, elapsed - elapsed[begins][runs], spacings, shares)
+    return Clock(rows, runs.astype(index), elapsed - elapsed[begins][runs], spacings, shares)
+
+
+def even_step(times: Sequence[Float[Any, "_"]]) -> float | None:
+    """The step between rows, if it is the same throughout all trajectories."""
+    steps = np.concatenate([np.diff(np.asarray(own, float)) for own in times])
+    is_even = len(steps) and np.ptp(steps) < 1e-6 * steps[0]
+    return float(f"{steps.mean():.12g}") if is_even else None
 
 
 def _repeated_rows(x: Column, stamps: np.ndarray, trajectory: np.ndarray) -> Int[np.ndarray, "k"]:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from .clock import Clock
 
+_MOST_SPLITS = 2**20  # Among more values, the split is sought at evenly spaced ranks.
 _CORE = 0.2  # A side's core begins this share of the way from its mean to the other side's.
 
 
@@ -25,11 +26,13 @@ def count_crossings(values: Float[np.ndarray, "m"], clock: Clock) -> Crossings:
     """
     values, runs = values[clock.rows], clock.runs
     levels = np.sort(values)
-    counts, sums = np.arange(1, len(levels)), np.cumsum(levels - levels.mean())[:-1]
-    split = 1 + int(np.argmax(sums**2 / (counts * (len(levels) - counts))))
+    starts = np.arange(0, len(levels), -(-len(levels) // _MOST_SPLITS))
+    sums = np.add.reduceat(levels - levels.mean(dtype=float), starts).cumsum()[:-1]
+    counts = starts[1:]
+    split = int(counts[np.argmax(sums**2 / (counts * (len(levels) - counts)))])
     low, high = levels[:split].mean(), levels[split:].mean()
     margin = _CORE * (high - low)
-    sides = (values > high - margin).astype(int) - (values < low + margin)
+    sides = (values > high - margin).astype(np.int8) - (values < low + margin)
     sides, runs = sides[sides != 0], runs[sides != 0]
     steps = np.diff(sides)[np.diff(runs) == 0]
     return Crossings(int(np.count_nonzero(steps)), 1 - split / len(levels))

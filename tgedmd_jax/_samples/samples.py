@@ -378,6 +378,18 @@ def source_frames(samples: Samples) -> Column | None:
     return samples._records.frames
 
 
+def with_states(samples: Samples, x: Float[np.ndarray, "m k"]) -> Samples:
+    """The same frames, with their weights and times, in other coordinates and without noise."""
+    states = column_like("x", x, samples.trajectories, x.shape[1:])
+    return _replace(
+        without_noise(samples),
+        _columns=Columns(states, samples._columns.weights),
+        names=coordinate_names(None, x.shape[1]),
+        periods=coordinate_periods(False, x.shape[1]),
+        _features=None,
+    )
+
+
 def with_periods(samples: Samples, periods: tuple[float | None, ...]) -> Samples:
     return _replace(samples, periods=periods)
 

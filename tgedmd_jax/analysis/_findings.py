@@ -1,6 +1,7 @@
 """The analyses of a run. None of them may cost the fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,8 +18,9 @@ from ._calibration import Calibration
 from ._checks.chapman_kolmogorov import ChapmanKolmogorov, chapman_kolmogorov
 from ._checks.implied import ImpliedTimescales, implied_timescales
 from ._intervals import timescale_intervals
-from ._states.pcca import pcca
+from ._states.pcca import find_states
 from ._states.states import States
+from ._table import tabulate
 
 T = TypeVar("T")
 
@@ -72,15 +74,18 @@ def analyse(
             [f"The intervals rest on {len(pool):,} of the samples, so they may be too wide."]
         )
     log_stage("metastable states")
-    states = optional("are no states", lambda: pcca(result, pool, n_states))
+    table = functools.cache(lambda: tabulate(result, pool))
+
+    def tested(states: States) -> ChapmanKolmogorov:
+        return chapman_kolmogorov(*table(), dataclasses.replace(states, _model=table().model))
+
+    states = optional("are no states", lambda: find_states(model, pool, table(), n_states))
     if model.lag is not None:
         log_stage("implied timescales and the Chapman-Kolmogorov test")
         implied = optional(
-            "are no implied timescales", lambda: implied_timescales(result, pool, n_eigen=n)
+            "are no implied timescales", lambda: implied_timescales(*table(), n_eigen=n)
         )
-        test = states and optional(
-            "is no Chapman-Kolmogorov test", lambda: chapman_kolmogorov(result, pool, states)
-        )
+        test = states and optional("is no Chapman-Kolmogorov test", lambda: tested(states))
     if test and not test.passed:
         message = (
             "The Chapman-Kolmogorov test failed: the model does not predict how long the states "

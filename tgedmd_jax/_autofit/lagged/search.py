@@ -13,12 +13,12 @@ from ..._basis.network import Network
 from ..._fit.model import Model, evaluate
 from ..._preprocess.pairing import attach_pairs
 from ..._samples.samples import Samples, subset, without_noise
-from ..._tensor.arrays import working_dtype
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.folds import deal_blocks, fold_rows
 from ..._validation.forms import Forms, eigenbasis
 from ..._validation.score import alignments
 from ...analysis._checks.lagged_sums import LaggedSums, centred, slow_values
+from ...analysis._table import empty_table, fill_table
 from ..fits import Fits
 from ..found import Found
 from ..loop import Search, require_functions
@@ -47,8 +47,8 @@ def lagged_search(
 
     search = search_at(lag or next(sums.ladder()).lag)
     if lag is None:  # A first look at the shortest lag tells how slow the processes are.
-        pilot = _cross_fitted(_sums(search, PENALTIES[1:2]), samples, folds)
-        search = search_at(training_lag(Ladder.of(sums, pilot, n)))
+        pilot = Ladder.of(sums, _cross_fitted(_sums(search, PENALTIES[1:2]), samples, folds), n)
+        search = search_at(training_lag(pilot))
     best = _functions(search, _sums(search, PENALTIES))
     model = best.fitted(ALL)
     require_functions(model.ranks[-1] - 1, n)
@@ -109,9 +109,15 @@ def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[ja
     k = min(each.shape[1] for each in shared)
     rows = np.hstack([each[:, :k] for each in shared]).astype(float)
     turns = alignments((rows.T @ rows).reshape(N_FOLDS, k, N_FOLDS, k))
-    values, owners = np.empty((len(samples), k), working_dtype()), folds.repeat(np.diff(edges))
+
+    def turned(fold: int) -> Callable[[Samples], Float[np.ndarray, "b k"]]:
+        return lambda piece: _values(fits[fold], piece)[:, :k] @ turns[fold]
+
+    values = empty_table(len(samples), k)
     for fold, blocks in enumerate(fold_rows(edges.tolist(), folds)):
-        values[owners == fold] = _values(fits[fold], subset(samples, blocks))[:, :k] @ turns[fold]
+        unseen = subset(samples, blocks)
+        own = fill_table(np.empty((len(unseen), k), values.dtype), turned(fold), unseen)
+        values[(folds == fold).repeat(np.diff(edges))] = own
     return jax.device_put(values)
 
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -11,17 +12,21 @@ from ..._fit.model import Model, implied_times
 from ..._preprocess.drift import drift_diagnostics, ends_differ
 from ..._preprocess.features import wrap_differences
 from ..._preprocess.pairing import Pairing
+from ..._samples.batches import fitted_batch_size
 from ..._samples.columns import gather_rows
 from ..._samples.crossings import Crossings, count_crossings
 from ..._samples.samples import Samples, has_unbiased_weights
-from ..._tensor.arrays import working_dtype
+from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.compilation import compiled
 from ..._util.units import time_text
 from ..._validation.errors import beyond_error, standard_error
 from ...analysis._checks.lagged_sums import LaggedSums, slow_values
+from ...analysis._table import tabulate
 from ..settings import FEWEST_CROSSINGS, GROWING, MOST_NUMBERS, UNCONFIRMED, WIDEST_INTERVAL
 from ..uncertainty import make_estimate, sampling_error
 from .ladder import Growth
+
+_MOVES_AT_A_TIME = 2**21  # Pairs times coordinates.
 
 
 class _Process(NamedTuple):
@@ -41,11 +46,12 @@ def lagged_estimate(
     model: Model, notes: dict[str, Any], samples: Samples
 ) -> tuple[Estimate, list[str]]:
     """The estimate, and the warnings that go with it."""
-    n, sums, lag = len(notes["held_out"]), LaggedSums(samples, model.reversible), model.lag or 1
-    pairing, values = sums.pairing(lag), slow_values(model, samples, n + 1)
+    n = len(notes["held_out"])
+    values, sampling, n_blocks, messages = _evaluated(model, samples, n)
+    sums, lag = LaggedSums(samples, model.reversible), model.lag or 1
+    pairing = sums.pairing(lag)
     timescales = np.abs(np.asarray(implied_times(model), float)[:n])
     held_out, growth = 1 / np.array(notes["held_out"]), Growth(*np.array(notes["growth"]))
-    sampling, n_blocks, messages = sampling_error(model, samples, n)
     choice = np.log(timescales / held_out).clip(0) / 2
     spread = np.hypot(sampling, 2 * growth.errors[0])
     left = np.stack([0 * choice, growth.sizes[0], growth.clear])
@@ -91,6 +97,15 @@ def lagged_estimate(
     are_short = sums.clock.duration < 10 * timescales[0] * (1 + sums.clock.runs[-1])
     drift = drift_diagnostics(samples, are_short and ends_differ(samples, np.asarray(values)))
     return estimate, [*(estimate.advice or messages), *drift]
+
+
+def _evaluated(
+    model: Model, samples: Samples, n: int
+) -> tuple[Float[jax.Array, "m k"], Float[np.ndarray, "n"], int, list[str]]:
+    """The slow functions at every frame and their `sampling_error`, from one evaluation."""
+    table = tabulate(model, samples)
+    errors = sampling_error(table.model, table.samples, n)
+    return slow_values(table.model, table.samples, n + 1), *errors
 
 
 def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> str | None:
@@ -158,9 +173,14 @@ def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> s
 
 
 @compiled()
-def _comovement(changes: jax.Array, moves: jax.Array) -> Float[jax.Array, "n d"]:
-    changes, moves = (each**2 / ((each**2).mean(axis=0) + 1e-30)[None] for each in (changes, moves))
-    return changes.T @ moves / len(moves)
+def _comovement(
+    changes: Float[jax.Array, "b n"], moves: Float[jax.Array, "b d"]
+) -> Float[jax.Array, "1+n 1+d"]:
+    """The sums of the products of their squares, after those of the squares alone."""
+    left, right = (
+        jnp.pad(each**2, ((0, 0), (1, 0)), constant_values=1) for each in (changes, moves)
+    )
+    return left.T @ right
 
 
 def _importance(
@@ -169,8 +189,16 @@ def _importance(
     """Which coordinates move further than usual in the pairs over which a function changes."""
     stride = -(-len(pairing.weights) * samples.dim // MOST_NUMBERS)
     pairs = pairing.pairs.take(slice(None, None, stride))
-    first, second = (gather_rows(samples.trajectories, rows) for rows in pairs)
-    changes = (values[pairs.second] - values[pairs.first]).astype(working_dtype())
-    moves = wrap_differences(second - first, samples.periods).astype(working_dtype())
-    excess = (np.asarray(_comovement(changes, moves), float) - 1).clip(1e-9) ** 2
+    count, sums = len(pairs.first), np.zeros((1 + values.shape[1], 1 + samples.dim))
+    size = fitted_batch_size(max(1, _MOVES_AT_A_TIME // samples.dim), count)
+    for start in range(0, count, size):
+        part = pairs.take(slice(start, start + size))
+        first, second = (gather_rows(samples.trajectories, rows) for rows in part)
+        changes = values[part.second] - values[part.first]
+        steps = (changes, wrap_differences(second - first, samples.periods))
+        padded = (pad_to(each.astype(working_dtype()), (size, each.shape[1])) for each in steps)
+        sums += np.asarray(_comovement(*padded))
+    means = sums / count
+    ratios = means[1:, 1:] / np.outer(means[1:, 0] + 1e-30, means[0, 1:] + 1e-30)
+    excess = (ratios - 1).clip(1e-9) ** 2
     return excess / excess.sum(axis=1, keepdims=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._fit.estimate import Estimate, split_estimate
-from ..._fit.model import Model, evaluate, implied_times
+from ..._fit.model import Model, implied_times
 from ..._samples.samples import Samples, time_unit
 from ..._util.checks import explain_linalg_errors, number_between
 from ..._util.text import table
@@ -20,7 +20,7 @@ from ..._validation.forms import Forms
 from .._arguments import sorted_counts, validate_pair
 from .._states.pcca import pcca
 from .._states.states import States
-from .lagged_sums import N_BLOCKS, LaggedSums
+from .lagged_sums import N_BLOCKS, LaggedSums, frame_values
 
 _STEPS = 6
 _TOLERANCE = 0.02  # A difference in probability that no conclusion would hang on.
@@ -122,7 +122,7 @@ def chapman_kolmogorov(
     multiples = _default_multiples(model, sums) if multiples is None else multiples
     steps = sorted_counts("multiples", multiples, "whole numbers. Pass such as `[1, 2]`")
     # The memberships sum to one, so the constant and all but the first span them.
-    values = evaluate(states._model, samples, np.asarray(states._coefficients)[:, 1:])
+    values = frame_values(states._model, samples, np.asarray(states._coefficients)[:, 1:])
     to_states = np.vstack([np.asarray(states._offsets), np.eye(states.n_states)[1:]])
     to_states[1:, 0] = -1
 

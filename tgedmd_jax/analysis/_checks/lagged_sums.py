@@ -19,11 +19,12 @@ from ..._tensor.compilation import compiled
 from ..._tensor.whitening import padded_whitening
 from ..._validation.errors import replicates
 from ..._validation.forms import Forms
-from .._rows import pieces
 from .._states.subspace import slow_span
+from .._table import empty_table, fill_table
 
 N_BLOCKS = 20  # Enough for Student's t, and long against any timescale that is well sampled.
 DECAYED = 2.5  # In timescales. At a longer lag, under a tenth of a process's correlation is left.
+_MOST_ROWS = 2**15  # A longer block is summed in parts, which bounds the memory of its products.
 
 
 class LaggedSums:
@@ -63,12 +64,14 @@ class LaggedSums:
 
     def forms(self, values: Float[jax.Array, "m k"], pairing: Pairing, reversible: bool) -> Forms:
         """Each block's forms of 1 and of these functions, whose weights sum to one in all."""
-        size = -(-len(values) // N_BLOCKS)
-        later, weights = np.zeros(N_BLOCKS * size, np.int32), np.zeros(N_BLOCKS * size)
+        parts = N_BLOCKS * -(-len(values) // (N_BLOCKS * _MOST_ROWS))
+        size = parts * -(-len(values) // parts)
+        later, weights = np.zeros(size, np.int32), np.zeros(size, working_dtype())
         later[pairing.pairs.first] = pairing.pairs.second
         weights[pairing.pairs.first] = pairing.weights / np.sum(pairing.weights)
-        rows = (each.reshape(N_BLOCKS, size) for each in (later, weights.astype(working_dtype())))
-        mass, cross, squares = np.asarray(_block_sums(values, *rows), float).swapaxes(0, 1)
+        sums = _block_sums(values, later.reshape(parts, -1), weights.reshape(parts, -1))
+        sums = np.asarray(sums, float).reshape(N_BLOCKS, -1, *sums.shape[1:])
+        mass, cross, squares = sums.sum(axis=1).swapaxes(0, 1)
         if reversible:
             return Forms(mass + (cross + cross.mT + squares) / 2, squares / (2 * pairing.time))
         return Forms(mass, -cross / pairing.time)
@@ -94,16 +97,16 @@ def _block_sums(
     """The weighted sums of ffᵀ, fΔfᵀ and ΔfΔfᵀ."""
 
     def with_constant(rows: jax.Array) -> jax.Array:
-        taken = jnp.take(values, rows, axis=0, mode="clip")
+        taken = jnp.take(values, rows, axis=0, mode="clip").astype(weights.dtype)
         return jnp.pad(taken, ((0, 0), (1, 0)), constant_values=1)
 
     def of_block(rows: Any) -> jax.Array:
-        first, second = map(with_constant, rows[:2])
+        first, second = map(with_constant, (rows[0] + jnp.arange(later.shape[1]), rows[1]))
         change = second - first
         left, moved = ((each * rows[2][:, None]).T for each in (first, change))
         return jnp.stack([left @ first, left @ change, moved @ change])
 
-    return jax.lax.map(of_block, (jnp.arange(later.size).reshape(later.shape), later, weights))
+    return jax.lax.map(of_block, (jnp.arange(len(later)) * later.shape[1], later, weights))
 
 
 def centred(forms: Forms) -> Forms:
@@ -131,6 +134,13 @@ def slow_values(model: Model, samples: Samples, n: int) -> Float[jax.Array, "m k
 
     There is one more where n would split a conjugate pair.
     """
-    vectors = slow_span(model, n)[:, 1:]
-    parts = [evaluate(model, piece, vectors) for piece, _ in pieces(samples)]
-    return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+    return frame_values(model, samples, slow_span(model, n)[:, 1:])
+
+
+def frame_values(
+    model: Model, samples: Samples, functions: Float[np.ndarray, "r k"]
+) -> Float[jax.Array, "m k"]:
+    """These combinations of the model's features at every frame."""
+    table = empty_table(len(samples), functions.shape[1])
+    fill_table(table, lambda piece: evaluate(model, piece, functions), samples)
+    return jax.device_put(table)

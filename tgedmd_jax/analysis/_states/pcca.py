@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._fit.estimate import Estimate, known_ends, split_estimate
+from ..._fit.estimate import Estimate, known_ends, model_of, split_estimate
 from ..._fit.model import Model, evaluate
 from ..._samples.samples import Samples
 from ..._tensor.arrays import threads_for, working_dtype
@@ -17,6 +17,7 @@ from ..._util.warning import emit_warnings
 from .._arguments import eigenfunction_count, require_decay, validate_frames
 from .._resolution import resolve_rates
 from .._rows import pieces
+from .._table import Tabulated, tabulate
 from .description import describe_states
 from .sets import Sets, blurs, metastable_sets
 from .simplex import Points, crispest_transform
@@ -90,8 +91,14 @@ def pcca(model: Model | Estimate, samples: Samples, n_states: int | None = None)
         >>> print(states.n_states, states.populations.round(2))
         2 [0.5 0.5]
     """
-    result, (model, estimate) = model, split_estimate(model)
-    validate_frames(model, samples)
+    validate_frames(model_of(model), samples)
+    return find_states(model_of(model), samples, tabulate(model, samples), n_states)
+
+
+def find_states(fitted: Model, frames: Samples, table: Tabulated, n_states: int | None) -> States:
+    """`pcca` of a model on these frames, given the `table` of both."""
+    result, samples = table
+    model, estimate = split_estimate(result)
     n = eigenfunction_count(model, n_states, "n_states")
     require_decay(model, n)
     most = model.ranks[-1] if estimate is None else len(estimate.timescales) + 1
@@ -125,7 +132,7 @@ def pcca(model: Model | Estimate, samples: Samples, n_states: int | None = None)
         intervals = state_intervals(
             coarse, result, samples, found.functions, found.mean, resolved, shortest
         )
-    description = describe_states(samples, np.argsort(order)[labels], weights)
+    description = describe_states(frames, np.argsort(order)[labels], weights)
 
     def placed(tree: Any) -> Any:
         return jax.tree.map(lambda each: jax.device_put(each.astype(working_dtype())), tree)
@@ -135,7 +142,7 @@ def pcca(model: Model | Estimate, samples: Samples, n_states: int | None = None)
         rates=placed(rates),
         crispness=float(np.mean(squares / means)),
         suggested=next(iter(gaps), 2),
-        _model=model,
+        _model=fitted,
         _coefficients=placed(found.functions @ coarse.slopes),
         _offsets=placed(offsets[order]),
         intervals=placed(intervals),
