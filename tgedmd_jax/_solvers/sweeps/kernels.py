@@ -58,6 +58,18 @@ def fold_sums(left: jax.Array, right: jax.Array, folds: int = N_FOLDS) -> jax.Ar
 _training_sums = functools.partial(fold_sums, folds=TRAINING.stop)
 
 
+def _triple_sums(*factors: Float[jax.Array, "b _"]) -> Float[jax.Array, "folds i j k"]:
+    """Each training fold's sums of all products of three columns, one from each factor.
+
+    Only the products of the two narrowest factors are formed for each row.
+    """
+    order = np.argsort([each.shape[1] for each in factors], kind="stable")
+    first, second, widest = (factors[k] for k in order)
+    sums = _training_sums(outer_rows(first, second), widest)
+    sums = sums.reshape(-1, first.shape[1], second.shape[1], widest.shape[1])
+    return sums.transpose(0, *(1 + np.argsort(order)).tolist())
+
+
 def _upper(matrices: jax.Array) -> jax.Array:
     return matrices[:, *np.triu_indices(matrices.shape[1])]
 
@@ -111,11 +123,10 @@ def local_sums(
     sides = (("left", left, fluxes[0], last), ("right", right, fluxes[1], first))
     for name, env, own, other in sides:
         crossed = (own[:, mode.columns].mT @ mode.jet[:, 1:]).reshape(len(psi), -1)
-        products = outer_rows(crossed * weights, outer_rows(env.value, psi))
-        sums[name] = _training_sums(products, other)
+        sums[name] = _triple_sums(crossed * weights, outer_rows(env.value, psi), other)
     crossed = (fluxes[0].mT @ right.gradient).reshape(len(psi), -1)
     plain = outer_rows(left.value, right.value)
-    sums["across"] = _training_sums(outer_rows(crossed * weights, middle), plain)
+    sums["across"] = _triple_sums(crossed * weights, middle, plain)
     return sums
 
 

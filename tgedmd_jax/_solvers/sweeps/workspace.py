@@ -1,6 +1,7 @@
 """The samples of a sweep, held on the devices, and the sums over them that it asks for."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from ..._execution.stream import cache_bytes, merge_totals, weight_scale
 from ..._generator.problem import Problem
 from ..._samples.batches import host_batches
 from ..._samples.ito import Batch
-from ..._samples.samples import sample_columns, shared_dynamics, subset
+from ..._samples.samples import lag_in_rows, sample_columns, shared_dynamics, subset
 from ..._tensor.arrays import on_cpu, pad_to, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import pair_positions
@@ -23,15 +24,12 @@ from . import kernels
 from .kernels import N_FOLDS, TRAINING, Environment, ModeRows
 
 Environments = list[Environment]  # One for each batch.
+_MANY = 2**14  # With so many samples, the sums cost more than compiling them.
 
 
 def memory_budget() -> int:
     """Bytes on each device for the samples and the contractions of a sweep."""
     return (4 if on_cpu() else 2) * cache_bytes()
-
-
-def _padded_rank(rank: int) -> int:
-    return -(-rank // 4) * 4
 
 
 @compiled()
@@ -58,17 +56,22 @@ def _extend_kernel(shared: Any, _: None, rows: tuple[Points, Environment]) -> An
 
 
 class Workspace:
-    """Where the samples would pass `memory_budget`, it holds every `stride`-th of each block."""
+    """It holds every `stride`-th sample of each block, as `_stride` decides."""
 
-    def __init__(self, problem: Problem, folds: list[list[range]], max_rank: int) -> None:
+    def __init__(
+        self, problem: Problem, folds: list[list[range]], max_rank: int, most_work: float = math.inf
+    ) -> None:
+        self._max_rank, self._most_work = max_rank, most_work
         self.problem, self.devices = problem, problem.stream.devices
-        basis, rank = problem.basis, _padded_rank(max_rank)
+        self._n_devices = int(self.devices.gather(self.devices.count).sum())
+        self._has_many = problem.stream.n_samples >= _MANY
+        basis, rank = problem.basis, self._padded_rank(max_rank)
         variables, self.lagged = len(basis.used), problem.lag_time is not None
         self.coupled = not problem.diagonal or sum(map(len, basis.reads)) > variables
         width = variables ** (1 if problem.diagonal else 2) + variables
         width += (len(basis.modes) + 2) * rank * (1 + self._channels(rank))
         room = memory_budget() * self.devices.count // (width * working_dtype().itemsize)
-        self.stride = int(self.devices.gather(-(-len(problem.samples) // max(1, room))).max())
+        self.stride = self._stride(room)
         shared = self.devices.replicate((basis, shared_dynamics(problem.samples)))
         self.points = [
             self.devices.run(_points_kernel, shared, None, self.devices.split(batch))[1]
@@ -77,6 +80,19 @@ class Workspace:
         # Column j of `transforms[k]` is the j-th function of mode k that the sweep works with.
         self.transforms = [np.eye(n) for n in basis.sizes]
         self.constant = [self._constant_env(self.points[0])] * len(self.points)
+
+    def _stride(self, room: int) -> int:
+        """The least that fits into `room` rows, or more where pairs of frames overlap.
+
+        At a stride that divides the lag, the pairs still form chains that hold every transition.
+        """
+        m, lag = self.problem.stream.n_samples, lag_in_rows(self.problem.samples) or 1
+        least = int(self.devices.gather(-(-len(self.problem.samples) // max(1, room))).max())
+        return max([least, *(k for k in range(1, min(lag, m // _MANY) + 1) if lag % k == 0)])
+
+    def _padded_rank(self, rank: int) -> int:
+        """Nearby ranks share programs, but the train's ends are visited often enough for theirs."""
+        return 1 if rank == 1 and self._has_many else -(-rank // 4) * 4
 
     def _channels(self, rank: int) -> int:
         """How many numbers an environment holds for each function, beside its value."""
@@ -106,7 +122,7 @@ class Workspace:
             yield jax.tree.map(interleave, *parts)
 
     def _constant_env(self, points: Points) -> Environment:
-        b, rank, dtype = len(points.y), _padded_rank(1), working_dtype()
+        b, rank, dtype = len(points.y), self._padded_rank(1), working_dtype()
         value = pad_to(np.ones((b, 1), dtype), (b, rank))
         zeros = np.zeros((b, self._channels(rank), rank), dtype)
         energy, gradient = (None, zeros) if self.coupled or self.lagged else (zeros, None)
@@ -117,7 +133,7 @@ class Workspace:
         return mode, pad_to(self.transforms[k].astype(working_dtype()), (n, n))
 
     def _padded_shape(self, r: int, k: int, s: int) -> tuple[int, int, int]:
-        return _padded_rank(r), self.problem.basis.sizes[k], _padded_rank(s)
+        return self._padded_rank(r), self.problem.basis.sizes[k], self._padded_rank(s)
 
     def dispatch(self, kernel: Any, shared: Any, *envs: Environments) -> tuple[Any, Environments]:
         """Each device's sum of a kernel over its batches, and what that gives for each batch."""
@@ -152,13 +168,28 @@ class Workspace:
         sums, envs = self.dispatch(_extend_kernel, shared, envs)
         return envs, lambda: Forms(*(each[:, :s, :s] for each in self.fetch(sums)))
 
+    def _require_affordable(self, size: int) -> None:
+        """Refuse to sum the forms of so many local functions, if that is over the most work."""
+        m, widest = self.problem.stream.n_samples, self._max_rank**2 * max(self.problem.basis.sizes)
+        # Without coupling, all the sums are symmetric thrice.
+        per_entry = (2 if self.coupled or self.lagged else 0.5) * m / self.stride / self._n_devices
+        if per_entry * size**2 > self._most_work:
+            factor = math.ceil(per_entry * widest**2 * self.stride / self._most_work)
+            raise ValueError(
+                f"The default solver would take minutes or more, since it must fit {size:,} "
+                f"products of functions to {m:,} samples about a hundred times. Keep one sample in "
+                f"{factor} with `stride`, or lower the size of the basis or the number of "
+                "coordinates; or pass `tg.Sweeps` to wait for it."
+            )
+
     def local_forms(
         self, k: int, left: Environments, right: Environments, shape: Sequence[int]
     ) -> Forms:
         """Each training fold's forms of the local functions at mode k, of this `shape`."""
         r, n, s = shape
+        self._require_affordable(r * n * s)
         # The kernel treats both sides alike, so one order of two ranks is enough to compile.
-        swapped = _padded_rank(r) > _padded_rank(s)
+        swapped = self._padded_rank(r) > self._padded_rank(s)
         envs, (r, s) = ((right, left), (s, r)) if swapped else ((left, right), (r, s))
         sums = self.total(_local_kernel, self._mode(k), *envs)
         unpack = _trim_forms if self.lagged else _unpack_forms
