@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Float
@@ -128,7 +127,7 @@ def _matching(
 
     A function that only the training samples support is left with one that is fast.
     """
-    k, both = values.shape[1], jnp.hstack([values, unseen])
+    k, both = values.shape[1], (values, unseen)
     mass, energy = centred(sums.forms(both, sums.pairing(lag), True).total())
     held_out = Forms(mass[k:, k:], energy[k:, k:])
     vectors = eigenbasis(held_out, EIGH_FLOOR)[1]

@@ -25,6 +25,8 @@ from .._table import empty_table, fill_table
 N_BLOCKS = 20  # Enough for Student's t, and long against any timescale that is well sampled.
 DECAYED = 2.5  # In timescales. At a longer lag, under a tenth of a process's correlation is left.
 _MOST_ROWS = 2**15  # A longer block is summed in parts, which bounds the memory of its products.
+# Functions at every frame. Several arrays count as their columns side by side, without a copy.
+_Values = Float[jax.Array, "m k"] | tuple[Float[jax.Array, "m _"], ...]
 
 
 class LaggedSums:
@@ -62,10 +64,10 @@ class LaggedSums:
         if not most and fault:
             raise fault
 
-    def forms(self, values: Float[jax.Array, "m k"], pairing: Pairing, reversible: bool) -> Forms:
+    def forms(self, values: _Values, pairing: Pairing, reversible: bool) -> Forms:
         """Each block's forms of 1 and of these functions, whose weights sum to one in all."""
-        parts = N_BLOCKS * -(-len(values) // (N_BLOCKS * _MOST_ROWS))
-        size = parts * -(-len(values) // parts)
+        parts = N_BLOCKS * -(-len(self.samples) // (N_BLOCKS * _MOST_ROWS))
+        size = parts * -(-len(self.samples) // parts)
         later, weights = np.zeros(size, np.int32), np.zeros(size, working_dtype())
         later[pairing.pairs.first] = pairing.pairs.second
         weights[pairing.pairs.first] = pairing.weights / np.sum(pairing.weights)
@@ -92,12 +94,13 @@ def by_lag(found: dict[int, tuple[float, np.ndarray]]) -> tuple[np.ndarray, ...]
 
 @compiled()
 def _block_sums(
-    values: Float[jax.Array, "m k"], later: Int[jax.Array, "blocks b"], weights: jax.Array
+    values: _Values, later: Int[jax.Array, "blocks b"], weights: jax.Array
 ) -> Float[jax.Array, "blocks 3 1+k 1+k"]:
     """The weighted sums of ffᵀ, fΔfᵀ and ΔfΔfᵀ."""
 
     def with_constant(rows: jax.Array) -> jax.Array:
-        taken = jnp.take(values, rows, axis=0, mode="clip").astype(weights.dtype)
+        parts = [jnp.take(each, rows, axis=0, mode="clip") for each in jax.tree.leaves(values)]
+        taken = jnp.hstack(parts).astype(weights.dtype)
         return jnp.pad(taken, ((0, 0), (1, 0)), constant_values=1)
 
     def of_block(rows: Any) -> jax.Array:
