@@ -30,6 +30,7 @@ READINGS = {
     "reweight": (_RUNS | {"reweight": True, "lag": 1, "covariance": "estimate"}, {}),
     "general": (_RUNS | {"sigma": 1, "drift": "b"}, {}),
     "lagged": (_RUNS, {"lag": 2}),
+    "lagged-reweight": (_RUNS | {"reweight": True, "lag": 1}, {"lag": 2}),
 }
 FAULTS = {
     "gap between window-3.csv (at 1) and far.csv (at 9)": _WINDOWS | {"umbrellas": "gap.txt"},

@@ -146,7 +146,7 @@ def test_a_full_disk_leaves_the_last_run_whole(tmp_path, command, monkeypatch, c
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         assert main([*arguments, "--n-eigen", "3"]) == 1
-    assert "No space left on device. Make room" in capsys.readouterr().err
+    assert "No space left on device. Free disk space" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in before} == before
     # Another job's checkpoint gives way to --overwrite.
     assert main([*arguments, "--skip", "3"]) == 0

@@ -8,8 +8,6 @@ import pytest
 
 from tgedmd_jax._samples.samples import sample_columns
 from tgedmd_jax.io import read_samples
-from tgedmd_jax.io._samples.options import Options
-from tgedmd_jax.io._samples.steps import read_files
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -210,9 +208,3 @@ def test_the_noise_is_estimated_in_the_unit_of_time():
     assert estimate(dt=0.01) == pytest.approx(2, rel=0.2)
     with pytest.warns(UserWarning, match="timescales in rows"):
         assert estimate() == pytest.approx(0.01 * estimate(dt=0.01))
-
-
-@pytest.mark.parametrize("keywords", [{"covariance": "estimate"}, {"reweight": True, "lag": 1}])
-def test_steps_that_need_all_files_are_refused_to_a_share(keywords):
-    with pytest.raises(ValueError, match="all trajectories in one process"):
-        read_files(Options(["a.npy", "b.npy"], **keywords), lambda files: slice(1))

@@ -11,7 +11,6 @@ import tgedmd_jax as tg
 from tgedmd_jax._execution.stream import HostStream
 from tgedmd_jax._fit.fit import validate_inputs
 from tgedmd_jax._generator.problem import Problem
-from tgedmd_jax._solvers import automatic
 from tgedmd_jax._solvers.sweeps import workspace
 from tgedmd_jax._validation.folds import contiguous_folds
 
@@ -158,14 +157,6 @@ def test_the_default_solver_cuts_a_basis_that_the_samples_cannot_support():
     with pytest.warns(tg.FitWarning):
         assert tg.fit(basis, samples, tg.GlobalSVD(rtol=1e-6)).timescales[0] > 2
     assert tg.fit(basis, samples).timescales[0] < 1.3
-
-
-def test_the_bounded_default_refuses_long_sweeps(monkeypatch):
-    monkeypatch.setattr(automatic, "_MOST_WORK", 1e3)
-    samples = tg.Samples(np.random.default_rng(0).normal(size=(500, 3)), covariance=2)
-    solver = automatic.Automatic(most_functions=1, is_bounded=True)
-    with pytest.raises(ValueError, match=r"500 samples.*one sample in \d+ with `stride`"):
-        tg.fit(tg.TensorBasis([tg.Monomials(2)] * 3), samples, solver)
 
 
 @pytest.mark.parametrize(("lag", "stride"), [(1, 1), (6, 3), (7, 1), (20, 5)])

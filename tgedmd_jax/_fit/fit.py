@@ -197,8 +197,7 @@ def validate_inputs(
             "row for each sample, or only the columns that the modes read."
         )
     if lag is not None:
-        with (devices or Devices()).together():
-            samples = paired_samples(samples, lag, reversible is None or reversible)
+        samples = paired_samples(samples, lag, reversible is None or reversible, devices)
     return trace_basis(basis, d), without_drift(samples) if reversible else samples
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._execution.devices import Devices
+from .._execution.pool import collect_frames, hand_back
 from .._samples.clock import Clock, Pairs, lagged_pairs, read_clock
 from .._samples.columns import Column, concatenate, gather_rows, offsets
 from .._samples.ito import Lag
@@ -70,16 +72,35 @@ def weighted_pairs(
     return Pairing(pairs, weights, lag, time)
 
 
-def paired_samples(samples: Samples, lag: int, reversible: bool = True) -> Samples:
-    """The samples of the time-lagged estimator at this lag."""
+def paired_samples(
+    samples: Samples, lag: int, reversible: bool = True, devices: Devices | None = None
+) -> Samples:
+    """The samples of the time-lagged estimator at this lag. All processes of `devices` call it."""
     lag = whole_number("lag", lag, 1)
     needed = [samples.times, weight_column(samples)]
     needed += [samples.trajectories] * has_unbiased_weights(samples)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(needed)):
         return attach_pairs(samples, _traced_pairs(samples, lag), reversible)
-    samples = _concrete(samples)
-    require_real_time(samples)
-    return attach_pairs(samples, weighted_pairs(samples, lag, None, reversible), reversible)
+    samples, devices = _concrete(samples), devices or Devices()
+    if devices.distributed and has_unbiased_weights(samples):
+        return attach_pairs(samples, _joint_pairs(samples, lag, reversible, devices), reversible)
+    with devices.together():
+        require_real_time(samples)
+        return attach_pairs(samples, weighted_pairs(samples, lag, None, reversible), reversible)
+
+
+def _joint_pairs(samples: Samples, lag: int, reversible: bool, devices: Devices) -> Pairing:
+    """This process's pairs, with weights that the first process estimates from all frames."""
+    frames, begun = collect_frames(samples, devices), []
+    with devices.together():
+        clock = read_clock(samples.trajectories, samples.times)
+        pairs, time = lagged_pairs(clock, lag, weight_column(samples))
+        if devices.is_first:
+            whole = weighted_pairs(frames, lag, None, reversible)
+            by_row = _total_by_row(whole.pairs.first, whole.weights, len(frames))
+            begun = np.split(by_row, offsets(frames.trajectories)[1:-1])
+    own = np.concatenate(hand_back(begun, len(samples.lengths), devices))
+    return Pairing(pairs, own[pairs.first], lag, time)
 
 
 def _concrete(samples: Samples) -> Samples:

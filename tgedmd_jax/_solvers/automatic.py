@@ -7,7 +7,7 @@ import numpy as np
 
 from .._generator.galerkin import Moments, galerkin_spectrum
 from .._generator.problem import Problem
-from .._tensor.arrays import epsilon, on_cpu, threads_for
+from .._tensor.arrays import epsilon, threads_for
 from .._validation.folds import contiguous_folds
 from .._validation.forms import Forms, ritz
 from .._validation.score import cross_validated
@@ -16,9 +16,6 @@ from .global_svd import GlobalSVD
 from .sweeps.solver import FEWEST_SAMPLES, Sweeps
 
 MOST_RANK = 500
-# Multiplications on each device in one update of a core. A fit makes about a hundred updates, and
-# with more than this it takes minutes.
-_MOST_WORK, _ACCELERATION = 1e10, 30
 _FOLDS = 5
 _SLACK = 0.01  # A higher rank is kept unless its held-out timescales are shorter by this much each.
 _AGREEMENT = 0.15  # How far held-out eigenvalues of the general estimator may be from their own.
@@ -31,24 +28,19 @@ class Automatic(Solver):
     # The global SVD is not even tried on a larger product basis.
     most_functions: int = eqx.field(static=True, default=10_000)
     last_rank: int = eqx.field(static=True, default=MOST_RANK)  # The most that validation may keep.
-    is_bounded: bool = eqx.field(static=True, default=False)  # Whether it refuses long sweeps.
 
     def _subspace(self, problem: Problem) -> Subspace:
         size, sizes = problem.host_stream("The default solver").effective_size, problem.basis.sizes
         can_sweep = size >= FEWEST_SAMPLES and sum(n > 1 for n in sizes) > 2
         if can_sweep and math.prod(sizes) > self.most_functions:
-            return self._sweep(problem)
+            return Sweeps(self.n_eigen)._subspace(problem)
         cap = int(min(MOST_RANK, max(16, self.n_eigen, size / 4)))
         subspace = GlobalSVD(rtol=max(1e-5, 30 * epsilon()), max_rank=cap)._subspace(problem)
         if can_sweep and subspace.diagnostics:
-            return self._sweep(problem)
+            return Sweeps(self.n_eigen)._subspace(problem)
         if size < FEWEST_SAMPLES or subspace.cores[-1].shape[2] <= self.n_eigen:
             return subspace
         return self._truncate(problem, subspace)
-
-    def _sweep(self, problem: Problem) -> Subspace:
-        most = _MOST_WORK * (1 if on_cpu() else _ACCELERATION) if self.is_bounded else math.inf
-        return Sweeps(self.n_eigen)._within(most, problem)
 
     def _truncate(self, problem: Problem, subspace: Subspace) -> Subspace:
         """The leading functions, as many as the samples support."""

@@ -1,6 +1,5 @@
 """Sweeps to and fro until held-out samples stop gaining."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -60,15 +59,11 @@ class Sweeps(Solver):
         self.max_sweeps = whole_number("max_sweeps", max_sweeps, 1)
 
     def _subspace(self, problem: Problem) -> Subspace:
-        return self._within(math.inf, problem)
-
-    def _within(self, most_work: float, problem: Problem) -> Subspace:
-        """The subspace, or a refusal once an update would take more multiplications than this."""
         require_enough(problem, FEWEST_SAMPLES, "`Sweeps`")
         symmetric = problem.symmetric()
         max_rank = self._usable_rank(problem.basis.sizes)
         folds = contiguous_folds(symmetric, N_FOLDS)
-        space = Workspace(symmetric, folds.rows, max_rank, most_work)
+        space = Workspace(symmetric, folds.rows, max_rank)
         chain = Chain(space, self.n_eigen, max_rank)
         run = self._sweep(chain, symmetric)
         if run.cores[-1].shape[2] < self.n_eigen:

@@ -1,7 +1,6 @@
 """The samples of a sweep, held on the devices, and the sums over them that it asks for."""
 
 import itertools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -58,12 +57,8 @@ def _extend_kernel(shared: Any, _: None, rows: tuple[Points, Environment]) -> An
 class Workspace:
     """It holds every `stride`-th sample of each block, as `_stride` decides."""
 
-    def __init__(
-        self, problem: Problem, folds: list[list[range]], max_rank: int, most_work: float = math.inf
-    ) -> None:
-        self._max_rank, self._most_work = max_rank, most_work
+    def __init__(self, problem: Problem, folds: list[list[range]], max_rank: int) -> None:
         self.problem, self.devices = problem, problem.stream.devices
-        self._n_devices = int(self.devices.gather(self.devices.count).sum())
         self._has_many = problem.stream.n_samples >= _MANY
         basis, rank = problem.basis, self._padded_rank(max_rank)
         variables, self.lagged = len(basis.used), problem.lag_time is not None
@@ -168,26 +163,11 @@ class Workspace:
         sums, envs = self.dispatch(_extend_kernel, shared, envs)
         return envs, lambda: Forms(*(each[:, :s, :s] for each in self.fetch(sums)))
 
-    def _require_affordable(self, size: int) -> None:
-        """Refuse to sum the forms of so many local functions, if that is over the most work."""
-        m, widest = self.problem.stream.n_samples, self._max_rank**2 * max(self.problem.basis.sizes)
-        # Without coupling, all the sums are symmetric thrice.
-        per_entry = (2 if self.coupled or self.lagged else 0.5) * m / self.stride / self._n_devices
-        if per_entry * size**2 > self._most_work:
-            factor = math.ceil(per_entry * widest**2 * self.stride / self._most_work)
-            raise ValueError(
-                f"The default solver would take minutes or more, since it must fit {size:,} "
-                f"products of functions to {m:,} samples about a hundred times. Keep one sample in "
-                f"{factor} with `stride`, or lower the size of the basis or the number of "
-                "coordinates; or pass `tg.Sweeps` to wait for it."
-            )
-
     def local_forms(
         self, k: int, left: Environments, right: Environments, shape: Sequence[int]
     ) -> Forms:
         """Each training fold's forms of the local functions at mode k, of this `shape`."""
         r, n, s = shape
-        self._require_affordable(r * n * s)
         # The kernel treats both sides alike, so one order of two ranks is enough to compile.
         swapped = self._padded_rank(r) > self._padded_rank(s)
         envs, (r, s) = ((right, left), (s, r)) if swapped else ((left, right), (r, s))

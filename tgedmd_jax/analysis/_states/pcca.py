@@ -30,7 +30,7 @@ _CLEAR_GAP = 2.0  # The ratio of neighbouring timescales that counts as a gap.
 _UNRIVALLED_GAP = 5.0  # The same where a wider one may lie beyond the last eigenvalue.
 # The sharpness of metastable sets. The halves of a Gaussian have 0.64, and those of a flat box
 # 0.81. So sets below the second value need a gap after them to count as metastable.
-_BLURRED, _BLURRED_WITHOUT_GAP = 0.7, 0.85
+_BLURRED, _BLURRED_WITHOUT_GAP = 0.7, 0.83
 _FEWEST_MEMBERS = 10  # A set with fewer samples may consist of outliers.
 _INFLATED = 0.1  # A mean membership may exceed the state's share of the samples by so much.
 _CLOUD = 50_000  # The sets and the simplex are fitted to about this many points.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._samples.clock import read_clock, require_one_spacing
+from ..._samples.clock import even_step, read_clock, require_one_spacing
 from ..._util.units import EXPONENTS
 from .._tables.table import Table, clock_columns, counts_steps
 from .sources import Source
@@ -119,7 +119,7 @@ def _unit(name: str) -> str | None:
 
 def _undo_rounding(stamps: Times) -> tuple[Times, tuple[float, ...], bool]:
     """The times before they were rounded, their distinct steps, and whether there is just one."""
-    if step := _even_step(stamps):
+    if step := even_step(stamps):
         return stamps, (step,), True
     try:
         # Row numbers stand in for the states: the table has dropped the repeated rows already.
@@ -128,11 +128,4 @@ def _undo_rounding(stamps: Times) -> tuple[Times, tuple[float, ...], bool]:
         return stamps, (), False
     joined = np.concatenate(stamps)[np.searchsorted(clock.runs, clock.runs)] + clock.times
     times = np.split(joined, np.cumsum([len(own) for own in stamps])[:-1])
-    return times, clock.spacings if len(joined) > len(times) else (), bool(_even_step(times))
-
-
-def _even_step(times: Times) -> float | None:
-    """The step between rows, if it is the same throughout all files."""
-    steps = np.concatenate([np.diff(own) for own in times])
-    is_even = len(steps) and np.ptp(steps) < 1e-6 * steps[0]
-    return float(f"{steps.mean():.12g}") if is_even else None
+    return times, clock.spacings if len(joined) > len(times) else (), bool(even_step(times))

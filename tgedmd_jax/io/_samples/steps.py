@@ -41,8 +41,6 @@ def read_files(
                 "There is nothing to read. Name one or more files, or pass `umbrellas`."
             )
         share = own_share(files) if own_share else slice(None)
-        if len(files[share]) < len(files):
-            _require_no_pair_weights(options, files)
         are_molecules = is_molecular(options, files)
     if are_molecules:
         with devices.together():
@@ -63,15 +61,6 @@ def read_files(
         with devices.together():
             emit_warnings(drift_diagnostics(samples := reading.samples))
     return dataclasses.replace(reading, samples=samples)
-
-
-def _require_no_pair_weights(options: Options, files: Sequence[str]) -> None:
-    has_noise = options.given(*NOISE) or is_molecular(options, files)
-    if options.reweight and (options.lagged or not has_noise):
-        raise ValueError(
-            "With the time-lagged estimator, `reweight` needs all trajectories in one process, but "
-            "this job has several. Run a single process, which may use all the devices of its host."
-        )
 
 
 def _read_molecules(options: Options, files: Sequence[str], share: slice) -> Reading:
