@@ -33,7 +33,6 @@ nb_merge_streams = True
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give the shapes.
-autodoc_preserve_defaults = True
 autosummary_generate = False
 napoleon_numpy_docstring = False
 # These keep an entry such as "lower, upper: the ends" together.

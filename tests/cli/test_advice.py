@@ -65,6 +65,6 @@ def test_each_keyword_of_read_samples_is_a_flag_with_help(capsys):
     with pytest.raises(SystemExit):
         _parser().parse_args(["fit", "--help"])
     text = capsys.readouterr().out
-    for name in list(inspect.signature(tg.io.read_samples).parameters)[1:]:
+    for name in list(inspect.signature(tg.io.read_samples).parameters)[1:-1]:
         assert f"--{name.replace('_', '-')} " in text
     assert "`" not in text and "In Python" not in text

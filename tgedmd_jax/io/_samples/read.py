@@ -12,15 +12,18 @@ from .reading import own_share
 from .steps import read_files
 
 P = ParamSpec("P")
+_MESH = "    mesh: as for `fit`, in a job of several processes."
 
 
 def _with_arguments_of(options: Callable[P, Options]) -> Callable[[Any], Callable[P, Samples]]:
     """Give a function the signature of `Options`, and its reference under "Args"."""
 
     def decorate(function: Any) -> Any:
-        function.__signature__ = inspect.signature(options).replace(return_annotation=Samples)
+        own = inspect.signature(function).parameters["mesh"]
+        parameters = [*inspect.signature(options).parameters.values(), own]
+        function.__signature__ = inspect.Signature(parameters, return_annotation=Samples)
         text = inspect.cleandoc(function.__doc__ or "")
-        function.__doc__ = text.replace("Returns:", f"Args:\n{REFERENCE}\n\nReturns:")
+        function.__doc__ = text.replace("Returns:", f"Args:\n{REFERENCE}\n{_MESH}\n\nReturns:")
         return function
 
     return decorate
@@ -35,8 +38,8 @@ def read_samples(*paths: Any, mesh: Any = None, **keywords: Any) -> Samples:
     index; or a file for each input, as `"FILE"` or `"FILE:COLUMN"`; or an array for each input.
     Files and arrays have a row for each row of their input, before `skip` and `stride`.
 
-    In a job of several processes, each may make the same call with one more keyword, the `mesh` of
-    `fit`. It then gets its share of the files, with any weights and noise estimated from them all.
+    In a job of several processes, each may make the same call with its `mesh`. It then gets its
+    share of the files, with any weights and noise estimated from them all.
 
     Returns:
         The samples, with a trajectory for each file, and with the coordinates' `names` and
