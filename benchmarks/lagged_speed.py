@@ -1,5 +1,6 @@
 """The time-lagged estimator's speed: against deeptime and scikit-tt, and with many features."""
 
+import json
 import tempfile
 from pathlib import Path
 
@@ -71,7 +72,7 @@ def features(sizes=(100, 1000, 10_000), m=10_000):
             x = noise + np.outer(flips, rng.normal(size=d))
             np.save(path := Path(folder, "x.npy"), x.astype(np.float32))
             run = _command(folder, path)
-            timescale = tg.io.read_run(Path(folder, "run")).summary["timescales"][0]
+            timescale = json.loads(Path(folder, "run", "summary.json").read_text())["timescales"][0]
         row = {"features": f"{d:,}", "s": run.seconds, "peak GB": run.gigabytes}
         row["× the row before"] = run.seconds / rows[-1]["s"] if rows else np.nan
         rows.append(row | {"t₁ over exact": timescale * -np.log(1 - 2 * 0.01)})

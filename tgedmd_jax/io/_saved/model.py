@@ -120,7 +120,7 @@ def load(path: str | os.PathLike[str], basis: TensorBasis | None = None) -> Any:
     if "matrix" in arrays and arrays["matrix"].dtype == np.float64 != working_dtype():
         raise ValueError(
             f"{path} holds a float64 model, which JAX would round to float32. First call "
-            '`jax.config.update("jax_enable_x64", True)`.'
+            "`tg.set_precision()`, which switches on `jax_enable_x64`."
         )
     try:
         needed = own_parts(description["basis"])
