@@ -111,7 +111,9 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     variables = search.variables(search.climb(trials).fitted)
     guides = [search.cross_validate("sums over coordinates", variables, linear)]
     if samples.dim > 2:
-        network, excess = _network(search, sums, _few_coordinates(gradients(guides[0])), rng)
+        found = gradients(guides[0])
+        read, near = _few_coordinates(found), _coupled_coordinates(found, noise)
+        network, excess = _network(search, sums, read, rng, near)
         trial = search.cross_validate("network", search.variables(lambda _: network), linear)
         guides.append(trial.handicapped(excess))
     best, grids = search.best(guides), {}
@@ -139,11 +141,15 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
 
 
 def _network(
-    search: Search, sums: Sums, read: Bool[np.ndarray, "d"], rng: np.random.Generator
+    search: Search,
+    sums: Sums,
+    read: Bool[np.ndarray, "d"],
+    rng: np.random.Generator,
+    near: Bool[np.ndarray, "d"] | None = None,
 ) -> tuple[Network, Float[np.ndarray, "k"]]:
     search.show("network")
     ridge = settings.PENALTIES[-2] * search.crossing(sums)
-    return perceptron(search.splits, sums, read, search.width, search.n, ridge, rng)
+    return perceptron(search.splits, sums, read, search.width, search.n, ridge, rng, near)
 
 
 def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
@@ -175,6 +181,18 @@ def _few_coordinates(found: Gradients) -> Bool[np.ndarray, "d"]:
     chosen[np.argsort(-parts.sum(axis=0))[: settings.FEW_COORDINATES]] = True
     chosen &= parts.max(axis=0, initial=0) > settings.LEAST_SHARE / 4
     return chosen | (not lacking.any() or parts[:, chosen].sum() <= 0.9 * parts.sum())
+
+
+def _coupled_coordinates(
+    found: Gradients, noise: Float[np.ndarray, "d d"]
+) -> Bool[np.ndarray, "d"]:
+    """The few that carry a slow function, or whose noise is correlated with one that does.
+
+    Such neighbours, like those of a torsion in a chain, give way as a barrier is crossed.
+    """
+    norms = np.sqrt(noise.diagonal().clip(1e-300))
+    reach = (found.shares @ np.abs(noise / np.outer(norms, norms))).max(axis=0)
+    return np.isin(np.arange(len(noise)), np.argsort(-reach)[: settings.FEW_COORDINATES])
 
 
 def _on_grid(search: Search, few: Active) -> Trial[Fits]:

@@ -21,6 +21,7 @@ class Marginals(NamedTuple):
     rates: Float[np.ndarray, "g o"]  # Infinite for a function that is missing.
     # The rate of the variable itself over that of its slowest function.
     gains: Float[np.ndarray, "g"]
+    members: Float[np.ndarray, "g o"]  # How many samples each function's variance rests on.
 
 
 def marginals(samples: Samples, directions: Float[np.ndarray, "p d"], count: int) -> Marginals:
@@ -30,7 +31,7 @@ def marginals(samples: Samples, directions: Float[np.ndarray, "p d"], count: int
     axes = [axis_of(y, FINE_BINS, period) for y, period in zip(columns, periods, strict=True)]
     coefficients = np.zeros((len(axes), 1 + FINE_BINS, count))
     rates = np.full((len(axes), count), np.inf)
-    gains = np.zeros(len(axes))
+    gains, members = np.zeros(len(axes)), np.zeros((len(axes), count))
     counted = histograms(samples, directions.astype(working_dtype()), [[axis] for axis in axes])
     with threads_for(0):
         for k, (axis, histogram) in enumerate(zip(axes, counted, strict=True)):
@@ -39,7 +40,9 @@ def marginals(samples: Samples, directions: Float[np.ndarray, "p d"], count: int
                 found = slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)[:, 1:]
                 coefficients[k, :, : found.shape[1]] = found
                 rates[k, : found.shape[1]] = forms.of(found).energy.diagonal()
+                squares, counts = (step_table(axis)[0] @ found) ** 2, histogram.counts.sum(axis=0)
+                members[k, : found.shape[1]] = (counts @ squares) ** 2 / (counts @ squares**2)
                 weights = histogram.weights.sum(axis=0)
                 variance = weights @ (axis.nodes - weights @ axis.nodes) ** 2
                 gains[k] = histogram.fluxes.sum() / (2 * variance * rates[k, 0])
-    return Marginals(axes, coefficients, rates, gains)
+    return Marginals(axes, coefficients, rates, gains, members)

@@ -154,15 +154,23 @@ def perceptron(
     n: int,
     ridge: float,
     rng: np.random.Generator,
+    near: Bool[np.ndarray, "d"] | None = None,
 ) -> tuple[Network, Float[np.ndarray, "k"]]:
     """`count` outputs that start as the slowest sums, and are trained without the first fold.
 
     The round whose slowest n are best on that fold is returned, with the factor by which each of
     its rates is higher there than in training.
+
+    If the terms of the coordinates `read` are too many, the inputs are their slowest sums and the
+    terms of the coordinates `near`. Those may be fast, and still shape a step.
     """
     samples = splits.samples
-    first = sums.slowest(np.arange(sums.terms.size), count, ridge, 0)[:, 1:]
-    basis = sums.slowest(sums.terms.reading(read), _MOST_INPUTS, ridge, 0)
+    first = sums.slowest(sums.terms.reading(np.ones_like(read)), count, ridge, 0)[:, 1:]
+    used = sums.terms.reading(read)
+    basis = sums.slowest(used, _MOST_INPUTS, ridge, 0)
+    if near is not None and len(used) > 1 + _MOST_INPUTS:
+        own = sums.slowest(sums.terms.reading(near), _MOST_INPUTS // 2, ridge, 0)[:, 1:]
+        basis = np.c_[basis[:, : 1 + _MOST_INPUTS - own.shape[1]], own]
     rates, count = sums.forms.of(basis).energy.diagonal().clip(1e-300), first.shape[1]
     # An input counts as much as it is slow, whatever the units and axes of the coordinates.
     sizes = np.sqrt(rates[: 1 + count].max() / rates.clip(rates[: 1 + count].max()))

@@ -25,7 +25,14 @@ from ..._tensor.arrays import Array, threads_for
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper, quadratic_form
 from ..._validation.forms import Forms, slowest_functions
-from ..settings import MOST_COORDINATES, MOST_LOCAL_FUNCTIONS, MOST_MARGINALS, N_BINS, N_FOLDS
+from ..settings import (
+    FEWEST_IN_STATE,
+    MOST_COORDINATES,
+    MOST_LOCAL_FUNCTIONS,
+    MOST_MARGINALS,
+    N_BINS,
+    N_FOLDS,
+)
 from ..smoothing import covariance_at, lines
 from ..splits import ALL, Splits
 from ..trial import Trial
@@ -48,12 +55,14 @@ class Terms(NamedTuple):
         lines: the combination of coordinates that each group of steps reads, for the generator.
         projection: replaces too many inputs by their principal components.
         floors: the Dirichlet form of each local function under its smoothed measure.
+        are_thin: whether each local function is little but a mark on a few outlying samples.
     """
 
     network: Network
     lines: Float[Array, "g d"] | None = None
     projection: Float[Array, "inputs p"] | None = None
     floors: Float[Array, "g*o"] | None = None
+    are_thin: Bool[Array, "g*o"] | None = None
 
     def __call__(self, x: Any) -> Float[jax.Array, "q"]:
         z = self.network.hidden(x)
@@ -77,9 +86,10 @@ class Terms(NamedTuple):
         return np.r_[0, :d, np.flatnonzero(self.network.periods), groups].astype(int)
 
     def reading(self, coordinates: Bool[np.ndarray, "d"]) -> Int[np.ndarray, "size"]:
-        """The constant, and the terms that depend on no other coordinates than these."""
+        """The constant, and the terms that depend only on these coordinates and are not thin."""
         within = np.r_[coordinates, ~np.asarray(self.lines)[:, ~coordinates].any(axis=1)]
-        return np.flatnonzero(within[self.owners] | (np.arange(self.size) == 0))
+        is_broad = np.r_[np.ones(self.n_linear, bool), ~np.asarray(self.are_thin)]
+        return np.flatnonzero(within[self.owners] & is_broad | (np.arange(self.size) == 0))
 
     def summed(self, sums: Float[np.ndarray, "q k"]) -> Network:
         """The network of these sums of the linear terms, or of all."""
@@ -128,7 +138,8 @@ def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: in
     axes, coefficients = [found.axes[k] for k in chosen], found.coefficients[chosen]
     network = with_steps(inputs, line_weights(inputs, own), axes, coefficients)
     floors = np.nan_to_num(found.rates[chosen], posinf=0).ravel()
-    return Terms(network, placed(own), floors=placed(floors))
+    are_thin = found.members[chosen].ravel() < FEWEST_IN_STATE
+    return Terms(network, placed(own), floors=placed(floors), are_thin=are_thin)
 
 
 def _slopes(terms: Terms, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
