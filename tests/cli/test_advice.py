@@ -52,10 +52,8 @@ def test_a_biased_run_is_not_told_to_calibrate_with_a_lag():
 
 
 def test_states_that_were_not_passed_are_not_to_be_lowered(monkeypatch):
-    one_point = tg.Samples(np.zeros(50), sigma=1)
-    monkeypatch.setattr(
-        "tgedmd_jax.analysis._findings.pcca", lambda m, _, n: tg.analysis.pcca(m, one_point, n)
-    )
+    # As if the samples did not vary in the slow functions.
+    monkeypatch.setattr("tgedmd_jax.analysis._states.pcca.regression_floor", lambda: np.inf)
     assert "--states" in warnings_of("--sigma 1 --states 3")
     unasked = warnings_of("--sigma 1")
     assert "no states" in unasked and not re.search("[Ll]ower --states", unasked)
