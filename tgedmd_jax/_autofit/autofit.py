@@ -1,6 +1,5 @@
 """`autofit`: search on a bounded set of the samples, then make the Galerkin step on all."""
 
-import io
 import os
 from typing import Any, Literal
 
@@ -14,6 +13,7 @@ from .._basis.basis import TensorBasis
 from .._basis.families import Monomials
 from .._basis.traced import trace_basis
 from .._execution.devices import Devices
+from .._execution.exchange import from_first
 from .._execution.pool import pool_samples
 from .._execution.progress import Progress
 from .._execution.stream import HostStream
@@ -130,7 +130,9 @@ def autofit(
                 found = lagged_search(pool, n, rows, reversible in (None, True), rng, bar.stage)
             else:
                 found = generator_search(pool, n, rng, bar.stage)
-            record = _from_first(found.to_arrays(), devices)
+            record = found.to_arrays()
+            if devices.distributed:  # The others found the same, unless they round otherwise.
+                record = from_first(record)
             if store:
                 store.store("search", record)
         found = Found.from_arrays(record)
@@ -163,11 +165,3 @@ def _require_size(stream: HostStream, most: int) -> None:
             f"effective size of {FEWEST_EFFECTIVE}; `samples` has {stream.n_samples} and "
             f"{stream.effective_size:.0f}. Add samples, check the weights, or fit a small basis."
         )
-
-
-def _from_first(arrays: list[np.ndarray], devices: Devices) -> list[np.ndarray]:
-    """The first process's. The others found the same, unless their machines round otherwise."""
-    buffer = io.BytesIO()
-    np.savez(buffer, *arrays)
-    octets = devices.gather_rows(np.frombuffer(buffer.getvalue(), np.uint8))[0]
-    return list(np.load(io.BytesIO(octets.tobytes())).values())

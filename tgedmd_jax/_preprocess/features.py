@@ -29,14 +29,6 @@ def embed_periodic(x: Any, periods: Periods) -> Any:
     return xp.concatenate([cosines, xp.sin(phases[:, angular])], 1)
 
 
-def wrap_differences(differences: Rows, periods: Periods) -> Rows:
-    """The shortest way round, in each periodic column."""
-    lengths = np.array([period or 0.0 for period in periods])
-    if not lengths.any():
-        return differences
-    return differences - lengths * np.round(differences / np.where(lengths > 0, lengths, np.inf))
-
-
 def scaled_whitening(moments: Float[np.ndarray, "k k"], least: Any = 0) -> Float[np.ndarray, "k n"]:
     """`whitening` for features in any units. Those whose size is at most `least` are left out."""
     scale = np.sqrt(moments.diagonal())

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from .clock import read_clock
 from .columns import offsets
+from .labels import wrap_differences
 from .samples import Samples, weight_column
 from .values import ValuesWarning
 
@@ -21,9 +22,8 @@ _LARGEST_SHARES = (0.001, 0.02, 0.2)  # The shares of the steps that count as la
 _PERIODS = 12  # So many of the shortest periods are tried, and as many of the commonest gaps.
 _CHANCE = 1e-6  # How likely a period may be by chance, over all the periods that there are.
 _LEAST_EXCESS = 2  # Steps at a join must be large this many times as often as other steps.
-_DIFFUSIVE = (
-    1.25  # Two steps of a diffusion go √2 times as far as one, and of mere noise no further.
-)
+# Two steps of a diffusion go √2 times as far as one, and of mere noise no further.
+_DIFFUSIVE = 1.25
 _LEAP, _OVER_NEIGHBOURS = 15, 5  # In median steps, which is 10σ; and in the largest step nearby.
 _EVEN = 4  # Nine in ten steps of a diffusion are below 2.4 median steps. Hopping has a longer tail.
 _SHORTEST_RUN = 4  # The noise is estimated from this many frames in a row.
@@ -92,9 +92,7 @@ def _read_steps(samples: Samples) -> _Steps | None:
     if len(first) < _FEWEST_STEPS:
         return None
     starts, states = np.array(offsets(x)), np.concatenate(x)
-    moves = states[second] - states[first]
-    periods = np.array([period or 0.0 for period in samples.periods[::stride]])
-    moves -= periods * np.round(moves / np.where(periods > 0, periods, np.inf))
+    moves = wrap_differences(states[second] - states[first], samples.periods[::stride])
     owners = np.searchsorted(starts, second, side="right") - 1
     return _Steps(owners, second - starts[owners], moves)
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 
 def coordinate_names(names: Any, dim: int) -> tuple[str, ...]:
@@ -36,3 +37,13 @@ def coordinate_periods(periodic: Any, dim: int) -> tuple[float | None, ...]:
         (2 * math.pi if isinstance(flag, bool | np.bool_) else float(flag)) if flag else None
         for flag in flags
     )
+
+
+def wrap_differences(
+    differences: Float[np.ndarray, "*b d"], periods: tuple[float | None, ...]
+) -> Float[np.ndarray, "*b d"]:
+    """The shortest way round, in each periodic column."""
+    lengths = np.array([period or 0.0 for period in periods])
+    if not lengths.any():
+        return differences
+    return differences - lengths * np.round(differences / np.where(lengths > 0, lengths, np.inf))

@@ -116,3 +116,8 @@ def pad_to(array: Array, shape: tuple[int, ...]) -> Array:
         return array
     widths = [(0, new - old) for old, new in zip(array.shape, shape, strict=True)]
     return namespace(array).pad(array, widths)
+
+
+def placed(tree: Any) -> Any:
+    """Put all the arrays on the device, in the working precision."""
+    return jax.tree.map(lambda array: jax.device_put(np.asarray(array, working_dtype())), tree)

@@ -17,11 +17,11 @@ from ..._fit.model import Model, combined_cores, problem_with
 from ..._generator.contraction import derivatives
 from ..._samples.ito import Batch, Dynamics
 from ..._samples.samples import Samples
-from ..._tensor.arrays import Array
+from ..._tensor.arrays import Array, placed
 from ..._tensor.blocks import padded_cores
 from ..._tensor.compilation import compiled
 from ..._validation.forms import sample_sums
-from ..proposals.steps import few_rows, placed
+from ..proposals.steps import few_rows
 
 
 class Gradients(NamedTuple):

@@ -13,8 +13,8 @@ from ..._preprocess.pairing import weights_vary_along_runs
 from ..._samples.clock import read_clock
 from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples, without_drift
+from ..._tensor.arrays import placed
 from ...analysis._rows import values_and_densities
-from ..proposals.steps import placed
 from ..settings import (
     FEWEST_ON_BARRIER,
     MOST_BIAS,

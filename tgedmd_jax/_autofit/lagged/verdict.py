@@ -10,11 +10,11 @@ from jaxtyping import Float
 from ..._fit.estimate import Estimate
 from ..._fit.model import Model, implied_times
 from ..._preprocess.drift import drift_diagnostics, ends_differ
-from ..._preprocess.features import wrap_differences
 from ..._preprocess.pairing import Pairing
 from ..._samples.batches import fitted_batch_size
 from ..._samples.columns import gather_rows
 from ..._samples.crossings import Crossings, count_crossings
+from ..._samples.labels import wrap_differences
 from ..._samples.samples import Samples, has_unbiased_weights
 from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.compilation import compiled

@@ -14,13 +14,13 @@ from ..._basis.basis import TensorBasis
 from ..._basis.network import Network
 from ..._samples.samples import Samples
 from ..._solvers.base import Solver
-from ..._tensor.arrays import threads_for, working_dtype
+from ..._tensor.arrays import placed, threads_for, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.train import split_into_cores
 from ..._validation.forms import slowest_functions
 from ..settings import FEWEST_IN_STATE, FITTING, LEAST_SHARE, Smoothing
 from ..smoothing import joint_histogram
-from .steps import axis_of, few_rows, local_mode, placed
+from .steps import axis_of, few_rows, local_mode
 from .train import Fixed
 
 

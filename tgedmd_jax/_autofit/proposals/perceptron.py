@@ -14,7 +14,7 @@ from ..._basis.network import Network, Ridges
 from ..._samples.batches import host_batches
 from ..._samples.ito import Batch, Dynamics, value_and_jacobian
 from ..._samples.samples import sample_columns, shared_dynamics
-from ..._tensor.arrays import pad_to, working_dtype
+from ..._tensor.arrays import pad_to, placed, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.forms import Forms, eigenbasis
@@ -22,7 +22,7 @@ from ..._validation.score import discounted, ritz_rates, variational_score
 from ..._validation.stopping import best_round
 from ..settings import HIDDEN_UNITS, LEARNING_RATE, MINIBATCH, MOST_ROUNDS, ROUND
 from ..splits import Splits
-from .steps import placed, with_readout
+from .steps import with_readout
 from .sums import Sums
 
 _CHUNK, _MOST_INPUTS = 512, 192

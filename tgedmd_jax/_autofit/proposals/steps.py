@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,7 +11,7 @@ from ..._basis.basis import Mode
 from ..._basis.families import PeriodicGaussians, SoftBins
 from ..._basis.network import Network, Steps
 from ..._samples.samples import Samples
-from ..._tensor.arrays import working_dtype
+from ..._tensor.arrays import placed
 from ..settings import NODES_PER_BIN, TAIL
 from ..smoothing import Axis, Table
 
@@ -76,11 +75,6 @@ def step_table(axis: Axis) -> Table:
         phases = units[0] + units[1] * cosine + units[2] * sine
         slopes = frequency * (units[2] * cosine - units[1] * sine)
     return np.stack([np.tanh(phases), slopes * (1 - np.tanh(phases) ** 2)])
-
-
-def placed(tree: Any) -> Any:
-    """On the device, in the working precision."""
-    return jax.tree.map(lambda array: jax.device_put(np.asarray(array, working_dtype())), tree)
 
 
 def standard_inputs(x: Float[np.ndarray, "m d"], periods: Sequence[float | None]) -> Network:

@@ -21,7 +21,7 @@ from ..._preprocess.features import frequencies
 from ..._samples.batches import host_batches
 from ..._samples.ito import Batch, Dynamics
 from ..._samples.samples import Samples, noise_width, sample_columns, shared_dynamics
-from ..._tensor.arrays import Array, threads_for
+from ..._tensor.arrays import Array, placed, threads_for
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper, quadratic_form
 from ..._validation.forms import Forms, slowest_functions
@@ -41,7 +41,6 @@ from .steps import (
     axis_of,
     few_rows,
     line_weights,
-    placed,
     standard_inputs,
     with_readout,
     with_steps,

@@ -8,10 +8,11 @@ from jaxtyping import Bool, Float
 
 from ..._samples.clock import Clock
 from ..._samples.columns import gather_rows
+from ..._samples.labels import wrap_differences
 from ..._samples.samples import Samples, weight_column
 from ..._validation.blocks import even_blocks
 from ..._validation.errors import replicates, standard_error
-from ..features import Rows, wrap_differences
+from ..features import Rows
 
 N_BLOCKS = 50
 FEWEST_INCREMENTS = 2 * N_BLOCKS

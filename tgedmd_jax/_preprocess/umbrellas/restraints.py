@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._samples.columns import Column, column_like, gather_rows, require_finite, state_column
-from ..._samples.labels import coordinate_periods
+from ..._samples.labels import coordinate_periods, wrap_differences
 from ..._samples.samples import Samples
 from ..._util.checks import number_between, real_array, whole_number
-from ..features import Periods, wrap_differences
+from ..features import Periods
 
 
 class Restraints(NamedTuple):

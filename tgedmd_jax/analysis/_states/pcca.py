@@ -1,7 +1,7 @@
 """Metastable states from the slow subspace."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from ..._fit.estimate import Estimate, known_ends, model_of, split_estimate
 from ..._fit.model import Model, evaluate
 from ..._samples.samples import Samples
-from ..._tensor.arrays import threads_for, working_dtype
+from ..._tensor.arrays import placed, threads_for
 from ..._tensor.whitening import cholesky_whitening, regression_floor
 from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings
@@ -126,16 +126,13 @@ def find_states(fitted: Model, frames: Samples, table: Tabulated, n_states: int 
     order = np.argsort(-populations, kind="stable")
     coarse = Coarse(found.form, populations[order], slopes[:, order], model.reversible)
     with threads_for(n):
-        rates, resolved, shortest = coarse.rates(), None, None
+        rates, resolved, shortest = coarse.rates, None, None
         if ends := known_ends(result):
             resolved, shortest = resolve_rates(rates, *ends)
         intervals = state_intervals(
             coarse, result, samples, found.functions, found.mean, resolved, shortest
         )
     description = describe_states(frames, np.argsort(order)[labels], weights)
-
-    def placed(tree: Any) -> Any:
-        return jax.tree.map(lambda each: jax.device_put(each.astype(working_dtype())), tree)
 
     states = States(
         populations=placed(coarse.populations),

@@ -6,6 +6,7 @@ be. What the timescales' intervals hold beyond sampling error is added to that.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Coarse:
     slopes: Float[np.ndarray, "k n"]
     reversible: bool
 
+    @functools.cached_property
     def rates(self) -> Rates:
         """The rates between the states, none of which is negative."""
         transform = np.vstack([self.populations, self.slopes])
@@ -58,7 +60,7 @@ class Coarse:
 
     def logarithms(self) -> Float[np.ndarray, "3*n+n*n+k"]:
         """The log odds and free energies, and the log lifetimes, passage times and timescales."""
-        rates, shares = self.rates(), self.populations
+        rates, shares = self.rates, self.populations
         timescales = -1 / np.sort(np.linalg.eigvals(self.form).real)[::-1]
         others = (1 - np.eye(len(shares))) @ shares
         results = (shares / others, shares[0] / shares, 1 / rates.diagonal(), passage_times(rates))
@@ -115,9 +117,9 @@ def state_intervals(
         )
     )
     low[1][0] = high[1][0] = 0
-    apart = separated_states(coarse.rates(), is_open)
+    apart = separated_states(coarse.rates, is_open)
     # A process with no lower bound gives none to the times that hang on it.
-    bounded = ~separated_states(coarse.rates(), is_open & (lower <= 0))
+    bounded = ~separated_states(coarse.rates, is_open & (lower <= 0))
     different, is_known = 1 - np.eye(n), True if resolved is None else resolved.diagonal()
     with np.errstate(over="ignore"):
         arrivals = np.exp(low[3]).reshape(n, n), np.exp(high[3]).reshape(n, n)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._preprocess.features import wrap_differences
+from ..._samples.labels import wrap_differences
 from ..._samples.samples import Samples
 from .options import Options, require_distinct
 from .sources import Source
