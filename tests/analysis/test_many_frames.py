@@ -38,7 +38,6 @@ def test_a_table_in_pieces_gives_what_the_model_gives(fitted, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(_table, "_MOST_FEATURES", 0)
         exact, phrases = results()
-    monkeypatch.setattr(_table, "_PIECE", 1500)
     monkeypatch.setattr(_table, "_MOST_EXACT", 0)
     monkeypatch.setattr(lagged_sums, "_MOST_ROWS", 50)
     assert results() == (pytest.approx(exact, rel=1e-4), phrases)

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 import tgedmd_jax as tg
 from tgedmd_jax._autofit.settings import BOUNDING, FITTING
 from tgedmd_jax._autofit.smoothing import Axis, joint_histogram
+from tgedmd_jax._autofit.splits import Splits
 from tgedmd_jax._basis.network import Cells, Steps
 from tgedmd_jax._cli.main import main
+from tgedmd_jax._execution.devices import Devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
 
@@ -23,7 +25,8 @@ def test_smoothing_keeps_the_weight_and_leaves_no_node_without_flux(seed, spread
     samples = tg.Samples(
         rng.normal(0, 0.3, 200), covariance=3, log_weights=spread * rng.normal(size=200)
     )
-    histogram = joint_histogram(samples, [Axis(-3.0, 3.0, 30, periodic)])
+    rows = Splits.of(samples, np.arange(4), Devices()).rows
+    histogram = joint_histogram(rows, [Axis(-3.0, 3.0, 30, periodic)])
     for rule in (FITTING, BOUNDING):
         weights, fluxes = histogram.smoothed(rule)
         assert weights.sum() == pytest.approx(1) and (fluxes[0] > 0).all()

@@ -59,7 +59,9 @@ def test_states_checks_and_score(two_flips):
     test = tg.analysis.chapman_kolmogorov(estimate, samples, states)
     staying = (1 + np.exp(-test.lag_times / 30)) * (1 + np.exp(-test.lag_times / 15)) / 4
     assert test.passed
-    np.testing.assert_allclose(np.einsum("kii->k", test.estimated) / 4, staying, atol=0.05)
+    # Memberships are not quite crisp, which scales the whole decay by one factor.
+    factors = (np.einsum("kii->k", test.estimated) - 1) / (4 * staying - 1)
+    assert 0.9 < factors.min() and factors.max() < min(1, factors.min() + 0.04)
     exact = np.exp(-2 * estimate.lag_time / np.array([30, 15, 10])).sum()
     assert tg.analysis.score(estimate, samples) == pytest.approx(exact, rel=0.03)
 

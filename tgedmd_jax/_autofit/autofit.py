@@ -74,8 +74,8 @@ def autofit(
             coordinate. By default `samples.periods`, which torsions and PLUMED's files fill in.
         reversible: as for `fit`.
         key: picks the held-out blocks and the random starts. The same key gives the same result.
-        batch_size, progress, mesh: as for `fit`. The search runs on one device, on at most 131,072
-            samples. The Galerkin step uses all samples and devices.
+        batch_size, progress, mesh: as for `fit`. The search runs on at most 131,072 samples,
+            shared among the devices of a process. The Galerkin step uses all samples and devices.
         checkpoint: a folder from which the same call goes on after it was killed.
 
     Returns:
@@ -127,9 +127,10 @@ def autofit(
             check_jumps(pool)
         if not (record := store and store.load("search")):
             if is_lagged:
-                found = lagged_search(pool, n, rows, reversible in (None, True), rng, bar.stage)
+                symmetric = reversible in (None, True)
+                found = lagged_search(pool, n, rows, symmetric, rng, devices.local, bar.stage)
             else:
-                found = generator_search(pool, n, rng, bar.stage)
+                found = generator_search(pool, n, rng, devices.local, bar.stage)
             record = found.to_arrays()
             if devices.distributed:  # The others found the same, unless they round otherwise.
                 record = from_first(record)

@@ -8,6 +8,8 @@ from jaxtyping import Float
 
 from .._basis.basis import TensorBasis
 from .._basis.network import Network
+from .._execution.resident import ResidentStream, projected
+from .._execution.stream import HostStream
 from .._fit.fit import tgedmd
 from .._fit.model import Model
 from .._samples.samples import Samples
@@ -15,9 +17,10 @@ from .._solvers.base import Solver, choose_subspace
 from .._tensor.arrays import working_dtype
 from .._validation.forms import Forms, sample_forms
 from .found import Space, problem_of
+from .settings import MOST_NUMBERS
 from .splits import ALL, Splits
 
-Proposal = Callable[[Samples, int], tuple[TensorBasis, Solver]]
+Proposal = Callable[[ResidentStream, int], tuple[TensorBasis, Solver]]
 """From training samples of the variables to a basis and a solver for so many functions."""
 
 Variables = Callable[[int], tuple[Network, Splits]]
@@ -50,12 +53,13 @@ class Fits:
     def space(self, count: int, n: int, samples: Samples | None = None) -> Space:
         """The constant and the n slow functions of all folds, and faster ones up to `count`.
 
-        If the folds hold only a part of `samples`, all of these are used.
+        If the folds hold only a part of `samples`, as many of these are used as fit in memory.
         """
         network, splits = self.variables(ALL)
-        variables = splits.samples
-        if samples is not None and len(samples) > len(variables):
-            variables = samples.project(network)
+        variables, most = splits.rows, MOST_NUMBERS // (1 + splits.samples.dim) ** 2
+        if samples is not None and min(len(samples), most) > splits.span:
+            more = samples[:: -(-len(samples) // most)]
+            variables = projected(HostStream(more, devices=variables.devices), network)
         basis, solver = self.proposal(variables, count)
         problem = problem_of(basis, variables)
         *cores, last = choose_subspace(solver, problem).cores

@@ -15,12 +15,10 @@ from .._basis.network_parts import network_from, network_parts
 from .._basis.traced import trace_basis
 from .._execution.stream import HostStream
 from .._generator.problem import Problem
-from .._samples.samples import Samples
 
 
-def problem_of(basis: TensorBasis, samples: Samples) -> Problem:
-    """The basis on these samples, with the default batches on one device."""
-    return Problem(trace_basis(basis, samples.dim), HostStream(samples))
+def problem_of(basis: TensorBasis, rows: HostStream) -> Problem:
+    return Problem(trace_basis(basis, rows.samples.dim), rows)
 
 
 class Space(NamedTuple):

@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._basis.network import Network
-from .._fit.model import combined_cores, evaluate, problem_with, slowest
 from .._generator.galerkin import generator_eigenvalues
 from .._samples.samples import lag_in_rows, shared_dynamics
-from .._validation.errors import effective_count
-from .._validation.forms import Forms, sample_forms
-from ..analysis._rows import values_and_densities
+from .._validation.forms import Forms
 from .fits import Fits, Proposal, Variables
+from .held_out import held_out
 from .proposals.sums import Sums
 from .proposals.train import train
-from .settings import COMMON_ROWS, FEWEST_ON_BARRIER, FEWEST_VARIABLES, GUARDS, N_FOLDS
+from .settings import FEWEST_ON_BARRIER, FEWEST_VARIABLES, GUARDS, HOPELESS, N_FOLDS
 from .splits import Splits
 from .trial import Trial
 
@@ -30,6 +28,7 @@ class Search:
         self.width = max(FEWEST_VARIABLES, n + GUARDS)
         self.tried: list[dict[str, Any]] = []
         self._recorded: dict[Trial, dict[str, Any]] = {}
+        self._projected: dict[int, tuple[Network, Splits]] = {}
         lag = shared_dynamics(splits.samples).lag
         self.lag_time = None if lag is None else float(lag.time)
 
@@ -38,7 +37,7 @@ class Search:
         if self.lag_time is not None:
             return (lag_in_rows(self.splits.samples) or 1) / self.splits.span / self.lag_time
         assert sums is not None
-        weights = np.asarray(self.splits.samples.weights, float) / len(self.splits.samples)
+        weights = self.splits.rows.weights
         rates = sums.forms.energy.diagonal()[1 : sums.terms.n_linear]
         light = np.quantile(weights[weights > 0], 0.1)
         return float(light * np.min(rates[rates > 0], initial=1e100))
@@ -58,8 +57,8 @@ class Search:
     def train(self, variables: Variables, n_modes: int, rank: int, penalties: Iterable) -> Trial:
         """A tensor train of local functions of the variables, at the best of these penalties."""
         of_shape = functools.partial(train, n_modes=n_modes, rank=rank)
-        trains = (functools.partial(of_shape, penalty=each) for each in penalties)
-        return self.climb(self.cross_validate("tensor train", variables, each) for each in trains)
+        trains = (self.fits(variables, functools.partial(of_shape, penalty=p)) for p in penalties)
+        return self.climb(self.cross_validate("tensor train", each) for each in trains)
 
     def best(self, trials: Iterable[Trial], errors: float = 0, margin: float = 0) -> Trial:
         """The first trial, unless a later one `beats` it. Each is recorded."""
@@ -79,48 +78,41 @@ class Search:
         return best
 
     def variables(self, fitted: Callable[[int], Network]) -> Variables:
-        """Each fold's network and the samples in its outputs. A shared one is evaluated once."""
-        found: list[tuple[Network, Splits]] = []
+        """Each fold's network and the samples in its outputs."""
+        return functools.cache(lambda fold: (network := fitted(fold), self.projected(network)))
 
-        @functools.cache
-        def reduce(fold: int) -> tuple[Network, Splits]:
-            network = fitted(fold)
-            if not (found and found[-1][0] is network):
-                found.append((network, self.splits.projected(network)))
-            return found[-1]
+    def projected(self, network: Network) -> Splits:
+        """The samples in a network's outputs, which are evaluated once."""
+        if id(network) not in self._projected:
+            self._projected[id(network)] = network, self.splits.projected(network)
+        return self._projected[id(network)][1]
 
-        return reduce
-
-    def cross_validate(self, name: str, variables: Variables, proposal: Proposal) -> Trial[Fits]:
-        """Fit the proposal to each fold's own variables, and sum its forms on the fold left out."""
-        self.show(name)
+    def fits(self, variables: Variables, proposal: Proposal) -> Fits:
+        """The proposal on these variables. Nothing is fitted until it is asked for."""
         # On the samples alone, a guard that steps between them would come first.
         guards = 0 if self.lag_time is None else GUARDS
-        fits = Fits(variables, proposal, self.n + guards, self.splits.samples.dim)
+        return Fits(variables, proposal, self.n + guards, self.splits.samples.dim)
+
+    def is_hopeless(self, fits: Fits, rival: Trial) -> bool:
+        """Whether the first fit is clearly faster, on its own samples, than the rival on others."""
+        rates = -np.asarray(fits.on_variables(0).eigenvalues, float)[1 : 1 + self.n]
+        unseen = np.tile(rates, (1 + N_FOLDS, 1))
+        own = dataclasses.replace(rival, training=rates, held_out=unseen, trusted=True)
+        return own.gains(rival, self.n, self.lag_time)[0].sum() < -HOPELESS
+
+    def cross_validate(self, name: str, fits: Fits) -> Trial[Fits]:
+        """Fit the proposal to each fold's own variables, and sum its forms on the fold left out."""
+        self.show(name)
         models = list(map(fits.on_variables, range(N_FOLDS)))
-        count = min(1 + self.n + guards, *(model.ranks[-1] for model in models))
-        training, held_out, values, densities = [], [], [], []
-        for fold, model in enumerate(models):
-            splits, functions = variables(fold)[1], np.asarray(slowest(model, count))
-            unseen, share = splits.held_out(fold), splits.share(fold)
-            problem, cores = problem_with(model, unseen), combined_cores(model, functions)
-            held_out.append(share * np.array(sample_forms(problem, cores, name)))
-            rates = -np.asarray(model.eigenvalues, float)[:count]
-            if self.lag_time is None:
-                weights = share * unseen.weights[:, None] / len(unseen)
-                densities.append(weights * values_and_densities(model, unseen, functions)[1][:, 1:])
-            else:
-                rates = -np.expm1(-self.lag_time * rates) / self.lag_time
-            training.append([np.eye(count), np.diag(rates)])
-            common = splits.samples[:: -(-len(splits.samples) // COMMON_ROWS)]
-            roots = common.weights[:, None] ** 0.5
-            values.append(np.asarray(evaluate(model, common, functions)) * roots)
-        rows = np.hstack(values)
-        seen, others = (Forms(*np.stack(each, axis=1)) for each in (training, held_out))
-        trial = Trial.of(name, fits, seen, others, rows.T @ rows)
-        if densities:
-            trusted = effective_count(np.vstack(densities)) >= FEWEST_ON_BARRIER
-            trial = dataclasses.replace(trial, trusted=trusted)
+        count = min(1 + fits.count, *(model.ranks[-1] for model in models))
+        unseen = held_out(models, [fits.variables(fold)[1] for fold in range(N_FOLDS)], count)
+        rates = -np.array([np.asarray(model.eigenvalues, float)[:count] for model in models])
+        if self.lag_time is not None:
+            rates = -np.expm1(-self.lag_time * rates) / self.lag_time
+        seen = Forms(np.tile(np.eye(count), (N_FOLDS, 1, 1)), rates[:, None] * np.eye(count))
+        trial = Trial.of(name, fits, seen, unseen.forms, unseen.overlaps)
+        if self.lag_time is None:
+            trial = dataclasses.replace(trial, trusted=unseen.counts[1:] >= FEWEST_ON_BARRIER)
         return trial
 
 

@@ -15,7 +15,8 @@ N_BLOCKS = 32  # A rare state's visits fall in several folds, and blocks outlast
 N_SHORT_BLOCKS = 256  # For the generator, so that no fold loses a whole umbrella window.
 MOST_ROWS = 2**17  # More rows than this hardly change the functions that are chosen.
 MOST_NUMBERS = 2**25  # The rows of the search times their width, which bounds its memory.
-COMMON_ROWS = 2**14  # These tell to a percent which functions of two folds are the same.
+FEW_ROWS = 2**14  # These show where functions are needed, and which of two folds' are the same.
+HOPELESS = 0.3  # A proposal that trails by this much in log t on its own samples is given up.
 GUARDS = 2  # Further functions, so that one which is about to join the slowest is already there.
 
 # The functions
@@ -38,6 +39,8 @@ TEMPERED_SHARE = 2 / 3  # The effective size that leaves about 3 kT of a barrier
 MOST_FEATURES = 48  # Of the final model, which serve fast observables.
 GRID_MARGIN = math.log(2)  # A grid of all coordinates holds every rival, which wins only by noise.
 FEW_COORDINATES = 12  # Among more inputs the network cannot tell a weak coupling from noise.
+CLEAR_RESIDUAL = 4  # Standard errors. Hundreds of residuals are tried, so three would mislead.
+MOST_INPUTS = 192  # Of the network. Faster sums than these add more noise than they take off.
 AS_SLOW = 0.97  # With a drift, a smooth space whose timescales reach this share misses no barrier.
 # The smallest network, and the fewest steps, that follow a wavy barrier to within 3%.
 HIDDEN_UNITS, MINIBATCH, ROUND, MOST_ROUNDS, LEARNING_RATE = 48, 384, 100, 20, 0.02

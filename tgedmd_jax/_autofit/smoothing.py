@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._execution.stream import HostStream, Pass
+from .._execution.resident import ResidentStream
+from .._execution.stream import Pass
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import Samples, noise_width, shared_dynamics
+from .._samples.samples import shared_dynamics
 from .._tensor.arrays import Array, working_dtype
 from .._tensor.compilation import compiled
 from .._validation.forms import Forms
@@ -120,7 +121,6 @@ class _Layout(NamedTuple):
     level_width: Float[Array, ""]
 
 
-@compiled("shape")
 def _count(
     y: Float[jax.Array, "b g k"],
     covariance: Float[jax.Array, "b g pairs"],
@@ -141,7 +141,6 @@ def _count(
     return total.reshape(y.shape[1], -1, rows.shape[2])
 
 
-@compiled()
 def lines(
     dynamics: Dynamics, batch: Batch, directions: Float[Array, "p d"]
 ) -> tuple[jax.Array, jax.Array]:
@@ -161,47 +160,60 @@ def covariance_at(dynamics: Dynamics, row: Batch) -> Float[jax.Array, "d d"]:
     return jnp.diag(covariance) if covariance.ndim == 1 else covariance
 
 
-@compiled()
-def _joint(dynamics: Dynamics, batch: Batch) -> tuple[jax.Array, jax.Array]:
-    covariances = jax.vmap(covariance_at, (None, 0))(dynamics, batch)
-    return batch.x[:, None], covariances[:, None, *np.triu_indices(batch.x.shape[1])]
-
-
 @functools.cache
-def _kernel(shape: tuple[int, ...]) -> Any:
-    def kernel(shared: Any, batch: Batch, _: None) -> Any:
-        dynamics, directions, layout = shared
-        if directions is None:
-            rows = _joint(dynamics, batch)
-        else:
-            rows = (each[..., None] for each in lines(dynamics, batch, directions))
-        return (_count(*rows, batch.weights, layout, shape),), None
+def _joint_kernel(shape: tuple[int, ...]) -> Any:
+    def kernel(shared: tuple[Dynamics, _Layout], batch: Batch) -> jax.Array:
+        covariances = jax.vmap(covariance_at, (None, 0))(shared[0], batch)
+        upper = covariances[:, None, *np.triu_indices(batch.x.shape[1])]
+        return _count(batch.x[:, None], upper, batch.weights, shared[1], shape)
 
     return kernel
 
 
-def joint_histogram(samples: Samples, axes: Sequence[Axis]) -> Histogram:
+@functools.cache
+def _line_kernel(shape: tuple[int, ...]) -> Any:
+    @compiled()
+    def kernel(shared: Any, batch: Batch, _: None) -> Any:
+        dynamics, directions, layout = shared
+        rows = (each[..., None] for each in lines(dynamics, batch, directions))
+        return _count(*rows, batch.weights, layout, shape), None
+
+    return kernel
+
+
+def joint_histogram(rows: ResidentStream, axes: Sequence[Axis]) -> Histogram:
     """Of all the coordinates together, which are at most three."""
-    return histograms(samples, None, [axes])[0]
+    layout, shape = _layout(rows, [axes])
+    sums = rows.sum_joined(_joint_kernel(shape), (shared_dynamics(rows.samples), layout))
+    return _histograms(sums, [axes], shape)[0]
 
 
-def histograms(
-    samples: Samples, directions: Any, grids: Sequence[Sequence[Axis]]
+def line_histograms(
+    rows: ResidentStream, directions: Float[np.ndarray, "p d"], axes: Sequence[Axis]
 ) -> list[Histogram]:
-    """One for each grid. With `directions`, each grid has a single axis, for one of the `lines`."""
-    weights = np.asarray(samples.weights, float) / len(samples)
+    """One for each of the `lines`."""
+    grids = [[axis] for axis in axes]
+    layout, shape = _layout(rows, grids)
+    shared = (shared_dynamics(rows.samples), directions, layout)
+    sums = rows.reduce(Pass("histogram", _line_kernel(shape), shared, 0, dynamics=True))[0]
+    return _histograms(sums, grids, shape)
+
+
+def _layout(
+    rows: ResidentStream, grids: Sequence[Sequence[Axis]]
+) -> tuple[_Layout, tuple[int, ...]]:
+    weights = rows.weights
     top, bottom = np.log(weights.max()), np.log(weights[weights > 0].min())
     n_levels = 1 if top - bottom < np.log(2) else WEIGHT_LEVELS
     lows, highs, counts, periodic = np.moveaxis(np.array(grids, float), 2, 0)
     numbers = (lows, (highs - lows) / counts, top, np.clip((top - bottom) / n_levels, np.log(2), 2))
     lows, steps, top, level_width = (np.asarray(each, working_dtype()) for each in numbers)
     shape = (n_levels, *(axis.n_nodes for axis in grids[0]))
-    layout = _Layout(lows, steps, periodic > 0, top, level_width)
-    shared = (shared_dynamics(samples), directions, layout)
-    width = noise_width(samples) + 8 * len(grids)
-    job = Pass("histogram", _kernel(shape), shared, width, dynamics=True)
-    # Each batch makes a whole histogram, so few variables get long batches.
-    stream = HostStream(samples, 2**15 if job.width < 128 else None)
-    sums = np.asarray(stream.reduce(job)[0][0], float)
-    sums = sums.swapaxes(1, 2).reshape(len(grids), -1, *shape)
+    return _Layout(lows, steps, periodic > 0, top, level_width), shape
+
+
+def _histograms(
+    sums: Float[Array, "g cells channels"], grids: Sequence[Sequence[Axis]], shape: tuple[int, ...]
+) -> list[Histogram]:
+    sums = np.asarray(sums, float).swapaxes(1, 2).reshape(len(grids), -1, *shape)
     return [Histogram(axes, own[0], own[1], own[2:]) for axes, own in zip(grids, sums, strict=True)]

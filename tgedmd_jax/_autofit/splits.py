@@ -1,16 +1,30 @@
 """The rows on which the search runs, and the folds into which they are dealt."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._basis.network import Network
-from .._samples.samples import Samples, lag_in_rows, noise_width, sample_columns, take_rows
-from .settings import MOST_NUMBERS, MOST_ROWS, N_FOLDS
+from .._execution.devices import Devices
+from .._execution.resident import ResidentStream, projected
+from .._samples.batches import default_batch_size, host_batches
+from .._samples.ito import Batch
+from .._samples.samples import (
+    Samples,
+    lag_in_rows,
+    noise_width,
+    sample_columns,
+    take_rows,
+    weight_column,
+)
+from .._tensor.arrays import pad_to
+from .settings import FEW_ROWS, MOST_NUMBERS, MOST_ROWS, N_FOLDS, N_SHORT_BLOCKS
 
 ALL = N_FOLDS  # In place of the fold that is held out: none is.
+_ROUNDED = 256  # Batches hold a multiple of this many rows, so that similar data share programs.
 
 
 def block_edges(m: int, count: int) -> Int[np.ndarray, "blocks+1"]:
@@ -19,37 +33,78 @@ def block_edges(m: int, count: int) -> Int[np.ndarray, "blocks+1"]:
 
 @dataclasses.dataclass(frozen=True)
 class Splits:
-    """A bounded copy of the samples, in contiguous blocks.
+    """A bounded copy of the samples on the devices, in folds of contiguous blocks.
 
     Attributes:
-        owners: the fold of each row of `samples`.
-        span: how many rows of the whole input these rows stand for.
+        rows: batch k holds evenly spaced rows of fold k mod `N_FOLDS`.
+        few: evenly spaced rows of the input, on the host. They show where functions are needed.
+        span: how many rows of the whole input `rows` stand for.
     """
 
-    samples: Samples
-    owners: Int[np.ndarray, "rows"]
+    rows: ResidentStream
+    few: Samples
     span: int
 
     @staticmethod
-    def of(samples: Samples, folds: Int[np.ndarray, "blocks"]) -> "Splits":
+    def of(samples: Samples, folds: Int[np.ndarray, "blocks"], devices: Devices) -> "Splits":
         rows, stride = _thinned(samples)
         edges = np.searchsorted(rows, block_edges(len(samples), len(folds)))
-        return Splits(take_rows(samples, rows), folds.repeat(np.diff(edges)), stride * len(rows))
+        owners = folds.repeat(np.diff(edges))
+        size = batch_size(samples, devices)
+        count = -(-np.bincount(owners).max() // size)
+        each = (_batches(samples, rows[owners == fold], count, size) for fold in range(N_FOLDS))
+        batches = (batch for turn in zip(*each, strict=True) for batch in turn)
+        few = samples[:: -(-len(samples) // min(FEW_ROWS, len(rows)))]
+        return Splits(ResidentStream.of(samples, batches, devices), few, stride * len(rows))
 
-    def training(self, fold: int) -> Samples:
+    @property
+    def samples(self) -> Samples:
+        return self.rows.samples
+
+    def _weights(self, fold: int) -> Float[np.ndarray, "batches b"]:
+        weights = self.rows.weights
+        return weights * (np.arange(len(weights)) % N_FOLDS == fold)[:, None]
+
+    def training(self, fold: int) -> ResidentStream:
         """The samples of all other folds."""
-        return take_rows(self.samples, np.flatnonzero(self.owners != fold))
+        return self.rows.with_weights(self.rows.weights - self._weights(fold))
 
-    def held_out(self, fold: int) -> Samples:
-        return take_rows(self.samples, np.flatnonzero(self.owners == fold))
+    def held_out(self, fold: int) -> ResidentStream:
+        return self.rows.with_weights(self._weights(fold))
 
     def share(self, fold: int) -> float:
         """The share of the weight that a fold has."""
-        weights = np.asarray(self.samples.weights, float)
-        return float(weights[self.owners == fold].sum() / len(weights))
+        return float(self._weights(fold).sum())
 
     def projected(self, variables: Network) -> "Splits":
-        return dataclasses.replace(self, samples=self.samples.project(variables))
+        return dataclasses.replace(self, rows=projected(self.rows, variables))
+
+
+def batch_size(samples: Samples, devices: Devices) -> int:
+    """That of the search, with which a fold fills its batches. Later passes share its programs."""
+    most = len(_thinned(samples)[0]) // N_FOLDS + N_SHORT_BLOCKS // N_FOLDS
+    wanted = default_batch_size(2 * noise_width(samples), MOST_ROWS) * devices.count
+    count, unit = -(-most // wanted), min(wanted, _ROUNDED * devices.count)
+    return unit * -(-most // (count * unit))
+
+
+def few_batches(rows: ResidentStream) -> Int[np.ndarray, "few"]:
+    """The numbers of some batches that are spread over all the rows, and hold about `FEW_ROWS`."""
+    count, size = rows.weights.shape
+    turns = np.arange(0, count, N_FOLDS * max(1, count * size // FEW_ROWS))
+    chosen = (turns[:, None] + np.arange(N_FOLDS)).ravel()
+    return chosen[chosen < count]
+
+
+def _batches(
+    samples: Samples, rows: Int[np.ndarray, "k"], count: int, size: int
+) -> Iterator[Batch]:
+    """These rows, dealt in turn to `count` batches. The weights keep their double precision."""
+    taken = take_rows(samples, rows if len(rows) else np.zeros(1, int))
+    weights = (weight_column(taken) or [np.ones(len(taken))])[0][: len(rows)]
+    for k in range(count):
+        batch = next(host_batches(sample_columns(taken[k % len(taken) :: count]), size))
+        yield batch._replace(weights=pad_to(np.asarray(weights[k::count], float), (size,)))
 
 
 def _thinned(samples: Samples) -> tuple[Int[np.ndarray, "rows"], int]:

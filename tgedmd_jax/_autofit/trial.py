@@ -23,6 +23,7 @@ class Trial(Generic[Fitted]):
         training: the mean rates of the folds' functions on the samples that chose them.
         held_out: the rates of all the folds' functions together, each on the fold that it has not
             seen. The further rows leave out one fold each.
+        overlaps: the mean products of all the folds' functions, with their constants.
         trusted: whether enough samples, or their smoothing, stand behind each rate. A function that
             steps between the samples has as low a rate as it likes.
     """
@@ -31,6 +32,7 @@ class Trial(Generic[Fitted]):
     fitted: Fitted
     training: Float[np.ndarray, "k"]
     held_out: Float[np.ndarray, "1+folds k"]
+    overlaps: Float[np.ndarray, "folds 1+k folds 1+k"]
     trusted: Bool[np.ndarray, "k"] | bool = True
 
     @staticmethod
@@ -42,9 +44,9 @@ class Trial(Generic[Fitted]):
         overlaps: Float[np.ndarray, "folds*k folds*k"],
     ) -> "Trial[Fitted]":
         """From each fold's forms of k orthonormal functions, and the mean products of them all."""
-        turns = alignments(overlaps.reshape(2 * held_out.mass.shape[:2]))
-        pooled = Forms(*map(replicates, held_out.of(turns)))
-        return Trial(name, fitted, ritz_rates(training).mean(axis=0), ritz_rates(pooled))
+        overlaps = overlaps.reshape(2 * held_out.mass.shape[:2])
+        pooled = Forms(*map(replicates, held_out.of(alignments(overlaps))))
+        return Trial(name, fitted, ritz_rates(training).mean(axis=0), ritz_rates(pooled), overlaps)
 
     @property
     def excess(self) -> Float[np.ndarray, "k"]:
@@ -68,20 +70,25 @@ class Trial(Generic[Fitted]):
         unseen = variational_score(np.c_[self.held_out, fast][:, :n], lag_time)
         return discounted(own, unseen, 0.5)
 
-    def beats(
-        self, other: "Trial", n: int, lag_time: float | None, errors: float, margin: float = 0
-    ) -> bool:
-        """Whether the score is higher by `margin` and `errors` standard errors of the difference.
-
-        Where the slower of two functions is not trusted, their difference does not count. With a
-        margin, no single function may be clearly worse either.
-        """
+    def gains(
+        self, other: "Trial", n: int, lag_time: float | None
+    ) -> Float[np.ndarray, "1+folds k"]:
+        """How much higher the `scores` are, where the slower of the two functions is trusted."""
         gains = self.scores(n, lag_time) - other.scores(n, lag_time)
         trusted = (
             np.r_[np.broadcast_to(each.trusted, each.training.shape), [True] * n][:n]
             for each in (self, other)
         )
-        gains = gains[:, np.where(gains[0] > 0, *trusted)]
+        return gains[:, np.where(gains[0] > 0, *trusted)]
+
+    def beats(
+        self, other: "Trial", n: int, lag_time: float | None, errors: float, margin: float = 0
+    ) -> bool:
+        """Whether the `gains` sum to `margin` and `errors` standard errors.
+
+        With a margin, no single function may be clearly worse either.
+        """
+        gains = self.gains(other, n, lag_time)
         if margin and (gains[0] < -errors * standard_error(gains)).any():
             return False
         gains = gains.sum(axis=1)

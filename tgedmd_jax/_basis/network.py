@@ -147,7 +147,9 @@ _cell_sums = _with_derivative(_values, _with_derivative(_slopes, _curvatures))
 
 
 def _steps(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g n"]:
-    return jnp.tanh(shape[0][0] + shape[0][1] * y[:, :1] + shape[0][2] * y[:, 1:])
+    # A matrix product for each group leaves them in the order in which the next product reads them.
+    pairs = jnp.pad(y, ((0, 0), (1, 0)), constant_values=1)
+    return jnp.tanh(jnp.einsum("kgn,gk->gn", shape[0], pairs))
 
 
 def _step_values(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g o"]:
@@ -155,8 +157,9 @@ def _step_values(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g 
 
 
 def _step_slopes(shape: Any, y: Float[jax.Array, "g 2"]) -> Float[jax.Array, "g 2 o"]:
-    coefficients = shape[0][1:, :, :, None] * shape[1][None]
-    return jnp.einsum("gn,kgno->gko", 1 - _steps(shape, y) ** 2, coefficients)
+    (g, n, o), units = shape[1].shape, jnp.moveaxis(shape[0][1:], 0, 2)
+    coefficients = (units[..., None] * shape[1][:, :, None]).reshape(g, n, 2 * o)
+    return jnp.einsum("gn,gnp->gp", 1 - _steps(shape, y) ** 2, coefficients).reshape(g, 2, o)
 
 
 _step_sums = _with_derivative(_step_values, _step_slopes)

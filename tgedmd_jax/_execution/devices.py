@@ -95,6 +95,15 @@ class Devices:
     def split(self, rows: Any) -> Any:
         return jax.device_put(rows, None if self.mesh is None else NamedSharding(self.mesh, _ROWS))
 
+    def on_first(self, tree: Any) -> Any:
+        """The whole of each leaf on one device, for work that cannot be shared out."""
+        return jax.device_put(tree, None if self.mesh is None else self.mesh.devices.flat[0])
+
+    @property
+    def local(self) -> "Devices":
+        """These devices, for work that each process does by itself."""
+        return Devices(self.mesh)
+
     def each(self, total: Any) -> Any:
         """A copy of `total` for each device to add to."""
         if self.mesh is None:

@@ -1,5 +1,6 @@
 """A fitted generator, whichever solver chose its subspace."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from .._generator.contraction import Cores, value_width, values
 from .._generator.galerkin import galerkin_spectrum, project
 from .._generator.problem import Problem
 from .._preprocess.pairing import paired_samples
-from .._samples.batches import Columns, map_rows
+from .._samples.batches import Columns, map_rows, row_batches
 from .._samples.columns import is_trajectory_list, offsets, require_finite, state_column
 from .._samples.ito import Batch
 from .._samples.samples import Samples, require_noise, require_samples, without_drift
@@ -193,7 +194,7 @@ class Model(eqx.Module):
 def implied_times(model: Model) -> Float[jax.Array, "r-1"]:
     """`model.timescales` without its warning, for callers that handle unresolved ones."""
     with np.errstate(divide="ignore"):
-        return jnp.asarray(-1 / to_host(model.eigenvalues)[..., 1:].real)
+        return jax.device_put(-1 / to_host(model.eigenvalues)[..., 1:].real)
 
 
 def warn_of_unresolved(model: Model, consequence: str, time: float = np.inf) -> None:
@@ -276,6 +277,18 @@ def _require_dim(model: Model, dim: int, name: str) -> None:
 
 def _kernel(shared: tuple[TracedBasis, Cores], batch: Batch) -> Array:
     return values(*shared, shared[0].variables(batch.x))
+
+
+def value_batches(
+    model: Model, samples: Samples, coefficients: Float[Array, "r n"] | None
+) -> Iterator[Float[Array, "b _"]]:
+    """η·coefficients on each batch, with padding after its n columns and after the last sample."""
+    require_samples_of(model, samples)
+    basis = trace_basis(model.basis, model.dim)
+    cores = padded_cores(combined_cores(model, coefficients))
+    return row_batches(
+        _kernel, (basis, cores), Columns(samples.trajectories), value_width(basis, cores)
+    )
 
 
 def evaluate(model: Model, x: Any, coefficients: Inexact[Array, "r n"] | None) -> Any:

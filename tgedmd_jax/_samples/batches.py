@@ -92,22 +92,31 @@ def stacked_batches(columns: Columns, size: int, multiple: int = 1) -> Batch:
     )
 
 
+def row_batches(
+    kernel: Callable[[Any, Batch], Any], shared: Any, columns: Columns, width: int
+) -> Iterator[Any]:
+    """`kernel(shared, batch)` for each batch in order. The last has padding after the samples."""
+    size = fitted_batch_size(default_batch_size(width), offsets(columns.x)[-1])
+    shared = jax.device_put(shared)
+    return run_ahead(kernel(shared, batch) for batch in host_batches(columns, size))
+
+
 def map_rows(kernel: Callable[[Any, Batch], Any], shared: Any, columns: Columns, width: int) -> Any:
     """`kernel(shared, batch)`, which gives rows for rows, over all samples in order."""
-    m, size = offsets(columns.x)[-1], default_batch_size(width)
+    m = offsets(columns.x)[-1]
     if m > 0 and is_traced(shared, columns):
         step = jax.checkpoint(lambda batch: kernel(shared, batch))
-        stacked = jax.lax.map(step, stacked_batches(columns, size))
+        stacked = jax.lax.map(step, stacked_batches(columns, default_batch_size(width)))
         return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:m], stacked)
 
     if m == 0:
         x = np.zeros((1, columns.x[0].shape[1]), working_dtype())
         shapes = jax.eval_shape(kernel, shared, Batch(x, x[:, 0]))
         return jax.tree.map(lambda like: np.zeros((0, *like.shape[1:]), like.dtype), shapes)
-    size, shared, result = fitted_batch_size(size, m), jax.device_put(shared), None
-    for k, rows in enumerate(run_ahead(kernel(shared, b) for b in host_batches(columns, size))):
+    result = None
+    for k, rows in enumerate(row_batches(kernel, shared, columns, width)):
         if result is None:
             result = jax.tree.map(lambda like: np.empty((m, *like.shape[1:]), like.dtype), rows)
         for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(rows), strict=True):
-            whole[k * size : (k + 1) * size] = np.asarray(part)[: m - k * size]
+            whole[k * len(part) : (k + 1) * len(part)] = np.asarray(part)[: m - k * len(part)]
     return result

@@ -249,42 +249,45 @@ class Samples(eqx.Module):
             array([5., 2.])
         """
         descriptor = trace_descriptor(xi, self.dim, "xi")
-        x, later, covariance, drift = self._columns.x, self._columns.later, None, None
+        width = self.dim + descriptor.width
         if self.has_noise:
             width = descriptor_width(descriptor, self.dim) + noise_width(self)
-            shared = (descriptor, self._dynamics)
-            y, covariance, drift = map_rows(_projected, shared, self._columns, width)
-        else:
-            width, size = self.dim + descriptor.width, int(np.prod(descriptor.shape))
-            y = _values(descriptor, x, width).reshape(-1, size)
-            later = later and (_values(descriptor, later, width).reshape(-1, size),)
-        columns = Columns(
-            column_like("xi", y, x, y.shape[1:]),
-            self._columns.weights,
-            None if covariance is None else column_like("xi", covariance, x, covariance.shape[1:]),
-            None if drift is None else column_like("xi", drift, x, y.shape[1:]),
-            later,
-            self._columns.pair_shares,
+        rows = map_rows(projected_rows, (descriptor, self._dynamics), self._columns, width)
+        x, weights, *_, pair_shares = self._columns
+        y, _, covariance, drift, later, _ = (
+            None if each is None else column_like("xi", each, x, each.shape[1:]) for each in rows
         )
-        for name, column in zip(("xi(x)", "", "∇xi(x) σ", "L xi(x)"), columns, strict=False):
+        for name, column in (("xi(x)", y), ("∇xi(x) σ", covariance), ("L xi(x)", drift)):
             require_finite(name, column or ())
-        return _replace(
-            self,
-            _columns=columns,
-            _dynamics=Dynamics(None, None, is_sigma=False, lag=self._dynamics.lag),
-            names=coordinate_names(None, y.shape[1]),
-            periods=coordinate_periods(False, y.shape[1]),
-            _features=None,
-        )
+        return as_variables(self, Columns(y or (), weights, covariance, drift, later, pair_shares))
 
 
 @compiled()
-def _projected(shared: tuple[ConvertedFunction, Dynamics], batch: Batch) -> Any:
-    def at(row: Batch) -> Any:
-        y, noise, drift = shared[1].at(row, shared[0])
-        return y, noise.covariance(), drift
+def projected_rows(shared: tuple[ConvertedFunction, Dynamics], batch: Batch) -> Batch:
+    """The batch in the variables ξ, without its weights."""
+    descriptor, dynamics = shared
+
+    def at(row: Batch) -> Batch:
+        if dynamics.noise is None and row.noise is None:
+            y, later = (x if x is None else descriptor(x).reshape(-1) for x in (row.x, row.later))
+            return Batch(y, None, later=later, pair_shares=row.pair_shares)
+        y, noise, drift = dynamics.at(row, descriptor)
+        return Batch(y, None, noise.covariance(), drift)
 
     return jax.vmap(at)(batch)
+
+
+def as_variables(samples: Samples, columns: Columns) -> Samples:
+    """The samples with these columns of `projected_rows`."""
+    dim = columns.x[0].shape[1]
+    return _replace(
+        samples,
+        _columns=columns,
+        _dynamics=Dynamics(None, None, is_sigma=False, lag=samples._dynamics.lag),
+        names=coordinate_names(None, dim),
+        periods=coordinate_periods(False, dim),
+        _features=None,
+    )
 
 
 @compiled()
@@ -388,6 +391,11 @@ def with_states(samples: Samples, x: Float[np.ndarray, "m k"]) -> Samples:
         periods=coordinate_periods(False, x.shape[1]),
         _features=None,
     )
+
+
+def with_columns(samples: Samples, columns: Columns) -> Samples:
+    """Other rows of the same system, without their times and records."""
+    return _replace(samples, _columns=columns, _records=_Records())
 
 
 def with_periods(samples: Samples, periods: tuple[float | None, ...]) -> Samples:

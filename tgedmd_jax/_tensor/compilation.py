@@ -30,8 +30,10 @@ def with_these_settings(function: Callable[..., R]) -> Callable[..., R]:
 class Stage(Generic[R]):
     """`jax.jit` at full precision."""
 
-    def __init__(self, function: Callable[..., R], static: tuple[str, ...]) -> None:
-        self.jitted = jax.jit(function, static_argnames=static)
+    def __init__(
+        self, function: Callable[..., R], static: tuple[str, ...], donated: tuple[str, ...]
+    ) -> None:
+        self.jitted = jax.jit(function, static_argnames=static, donate_argnames=donated)
         functools.update_wrapper(self, function)
 
     @full_precision
@@ -48,9 +50,9 @@ class Stage(Generic[R]):
         return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), traced.out_info)
 
 
-def compiled(*static: str) -> Callable[[Callable[..., R]], Stage[R]]:
-    """Make a `Stage`, with the named arguments static."""
-    return lambda function: Stage(function, static)
+def compiled(*static: str, donated: tuple[str, ...] = ()) -> Callable[[Callable[..., R]], Stage[R]]:
+    """Make a `Stage` with these static arguments. It may overwrite those that are `donated`."""
+    return lambda function: Stage(function, static, donated)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -12,7 +11,7 @@ from .._fit.model import Model
 from .._generator.galerkin import generator_eigenvalues
 from .._generator.problem import Problem
 from .._samples.samples import Samples, time_unit
-from .._tensor.arrays import threads_for
+from .._tensor.arrays import placed, threads_for
 from .._util.checks import explain_linalg_errors, number_between
 from .._util.spelling import also_spelled
 from .._util.warning import emit_warnings
@@ -92,7 +91,7 @@ def timescale_intervals(
     emit_warnings(_diagnostics(independent, effective_count(shares)))
     timescales = -1 / np.real(eigenvalues)
     unit = None if model.lag is None else time_unit(samples)
-    ends = (jnp.asarray(t) for t in (timescales, timescales / spread, timescales * spread))
+    ends = placed((timescales, timescales / spread, timescales * spread))
     return Intervals(*ends, level=level, n_blocks=len(shares), unit=unit)
 
 

@@ -13,7 +13,7 @@ from .._fit.model import Model, combined_cores, problem_with
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density, energy_matrices
 from .._generator.galerkin import contraction_width
-from .._samples.batches import Columns, map_rows
+from .._samples.batches import Columns, map_rows, row_batches
 from .._samples.closures import ConvertedFunction, closure_convert
 from .._samples.columns import concatenate
 from .._samples.ito import Batch, Dynamics
@@ -65,8 +65,14 @@ def values_and_densities(
 
     For samples with a drift, the second array holds Lf instead.
     """
-    value, density = _at_rows(_density_kernel, model, samples, functions)
-    return value[:, : functions.shape[1]], density[:, : functions.shape[1]]
+    return map_rows(_density_kernel, *_row_work(model, samples, functions))
+
+
+def density_batches(
+    model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
+) -> Iterator[tuple[Float[jax.Array, "b n"], Float[jax.Array, "b n"]]]:
+    """`values_and_densities` on each batch, without leaving the device."""
+    return row_batches(_density_kernel, *_row_work(model, samples, functions))
 
 
 def values_and_products(
@@ -76,19 +82,19 @@ def values_and_products(
     mean: Float[np.ndarray, "n"],
 ) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, "m n n"]]:
     """These combinations f of the features less `mean`, and each sample's part of ⟨f_i, Lf_j⟩."""
-    n = functions.shape[1]
     kernel = _density_kernel if samples.has_drift else _matrix_kernel
-    value, other = _at_rows(kernel, model, samples, functions)
-    value = value[:, :n] - mean
-    return value, value[:, :, None] * other[:, None, :n] if other.ndim == 2 else -other[:, :n, :n]
+    value, other = map_rows(kernel, *_row_work(model, samples, functions))
+    value = value - mean
+    return value, value[:, :, None] * other[:, None] if other.ndim == 2 else -other
 
 
-def _at_rows(
-    kernel: Any, model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
-) -> Any:
+def _row_work(
+    model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
+) -> tuple[Any, Columns, int]:
     problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
+    cores[-1] = cores[-1][..., : functions.shape[1]]  # The host would have to read the padding.
     shared = (problem.basis, shared_dynamics(samples), cores)
-    return map_rows(kernel, shared, sample_columns(samples), contraction_width(problem, cores))
+    return shared, sample_columns(samples), contraction_width(problem, cores)
 
 
 def _row_kernel(form: Any, shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch) -> Any:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ..._execution.resident import ResidentStream
 from ..._generator.contraction import derivatives
 from ..._samples.ito import Batch
-from ..._samples.samples import Samples, without_drift
+from ..._samples.samples import without_drift
 from ..._tensor.spectral import general_spectrum
 from ..._validation.forms import sample_forms, sample_sums
 from ..found import Space, problem_of
@@ -29,7 +30,7 @@ def _kernel(shared: Any, batch: Batch, _: None) -> Any:
 
 
 def least_residual(
-    spaces: Sequence[Space], samples: Samples, wanted: Float[np.ndarray, "n"]
+    spaces: Sequence[Space], rows: ResidentStream, wanted: Float[np.ndarray, "n"]
 ) -> tuple[Space, Float[np.ndarray, "n"]]:
     """The best number of leading functions of the best space, and the scatter of log t among them.
 
@@ -37,12 +38,12 @@ def least_residual(
     barrier, so under the Dirichlet form they must have nearly the `wanted` rates, or the first
     space's.
     """
-    plain = without_drift(samples)
+    plain = rows.over(without_drift(rows.samples))
     forms = [sample_forms(problem_of(s.basis, plain), s.cores, "rates").energy for s in spaces]
     trials, n = [], len(wanted)
     wanted = np.maximum(wanted, np.linalg.eigvalsh(forms[0])[1 : 1 + n])
     for space, form in zip(spaces, forms, strict=True):
-        (sums,) = sample_sums(problem_of(space.basis, samples), space.cores, "residuals", _kernel)
+        (sums,) = sample_sums(problem_of(space.basis, rows), space.cores, "residuals", _kernel)
         products = sums.reshape(2, space.size, 2, space.size)
         for size in range(1 + n, 1 + space.size):
             if (AS_SLOW * np.linalg.eigvalsh(form[:size, :size])[1 : 1 + n] > wanted).any():

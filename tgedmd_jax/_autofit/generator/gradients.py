@@ -2,26 +2,30 @@
 
 An eigenfunction f of rate λ has the residual r(g) = ½⟨∇f·a∇g⟩ − λ⟨fg⟩ = 0 for every function g.
 Otherwise a multiple of g lowers the rate by about r(g)² over the Dirichlet form of g. For each
-coordinate, two such g tilt and bend the step of f along it.
+coordinate, two such g tilt and bend the step of f along it. A function of an angle has two steps or
+more, which may tilt in opposite ways. So each g is also tried times a wave of f's main coordinate.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ..._basis.traced import Points
-from ..._fit.model import Model, combined_cores, problem_with
-from ..._generator.contraction import derivatives
+from ..._basis.traced import Points, TracedBasis
+from ..._execution.stream import HostStream, Pass
+from ..._fit.model import Model, combined_cores
+from ..._generator.contraction import Cores, derivatives
+from ..._generator.galerkin import contraction_width
 from ..._samples.ito import Batch, Dynamics
-from ..._samples.samples import Samples
-from ..._tensor.arrays import Array, placed
-from ..._tensor.blocks import padded_cores
+from ..._samples.samples import Samples, shared_dynamics
+from ..._tensor.arrays import Array, namespace, placed
 from ..._tensor.compilation import compiled
-from ..._validation.forms import sample_sums
+from ..found import problem_of
 from ..proposals.steps import few_rows
+from ..settings import CLEAR_RESIDUAL
 
 
 class Gradients(NamedTuple):
@@ -38,85 +42,129 @@ class Gradients(NamedTuple):
     gains: Float[np.ndarray, "n d"]
 
 
-class _Probes(NamedTuple):
-    """Where each function's step lies among its values, and the scale of each coordinate."""
+class _Rows(NamedTuple):
+    """At each sample: f, ½a∇f, ½∇f·a∇f, and the diagonal of ½a."""
+
+    values: Float[jax.Array, "b n"]
+    fluxes: Float[jax.Array, "b n d"]
+    densities: Float[jax.Array, "b n"]
+    variances: Float[jax.Array, "b d"]
+
+
+class _Shapes(NamedTuple):
+    """Two smooth functions of each coordinate, with a mean of zero."""
+
+    origins: Float[Array, "d"]
+    slopes: Float[Array, "d"]  # One over the spread, or 2π over the period.
+    periodic: Float[Array, "d"]
+    means: Float[Array, "2 d"]
+
+    @staticmethod
+    def of(samples: Samples) -> "_Shapes":
+        x, periods = few_rows(samples), np.array([period or np.inf for period in samples.periods])
+        is_angle, turns = np.isfinite(periods), 2 * np.pi / periods
+        slopes = np.where(is_angle, turns, 1 / x.std(axis=0).clip(1e-30))
+        origins = np.where(
+            is_angle, np.angle(np.exp(1j * turns * x).sum(axis=0)) / slopes, x.mean(0)
+        )
+        shapes = _Shapes(origins, slopes, is_angle, np.zeros((2, len(slopes))))
+        return shapes._replace(means=shapes(x).mean(axis=0))
+
+    def __call__(self, x: Float[Array, "b d"]) -> Float[Any, "b 2 d"]:
+        xp, u = namespace(x), (x - self.origins[None]) * self.slopes[None]
+        soft = 3 * xp.tanh(u / 3)
+        waves, powers = xp.stack([xp.sin(u), xp.cos(u)], 1), xp.stack([soft, soft**2], 1)
+        return xp.where(self.periodic[None, None] > 0, waves, powers) - self.means[None]
+
+
+class _Steps(NamedTuple):
+    """Each function's rate, where its step lies among its values, and its main coordinate."""
 
     rates: Float[Array, "n"]
     centres: Float[Array, "n"]
     widths: Float[Array, "n"]
-    origins: Float[Array, "d"]
-    slopes: Float[Array, "d"]  # One over the spread, or 2π over the period.
-    periodic: Float[Array, "d"]
+    main: Int[Array, "n"]
 
 
-@compiled("used")
-def _sums(
-    descriptor: Any,
-    used: tuple[int, ...],
-    dynamics: Dynamics,
-    probes: _Probes,
-    batch: Batch,
-    rows: Any,
+@compiled()
+def _differentiate(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
+    basis, dynamics, cores = shared
+    y, pull = jax.vjp(basis.variables, batch.x)
+    values, slopes = derivatives(basis, cores, Points(y, batch.weights, y, None))
+    gradients = jax.vmap(pull, 2, 1)(slopes)[0]
+
+    def at(row: Batch, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
+        noise = dynamics.at(row, None)[1]
+        return noise.flux(gradient.T).T / 2, noise.variances() / 2
+
+    fluxes, variances = jax.vmap(at)(batch, gradients)
+    densities, weighted = (fluxes * gradients).sum(axis=2), batch.weights[:, None, None] * gradients
+    parts = batch.weights[:, None] * densities
+    moments = jnp.stack([parts, parts * values, parts * values**2]).sum(axis=1)
+    products = jnp.einsum("bni,bnj->nij", weighted, gradients)
+    squares = (weighted * gradients * variances[:, None]).sum(axis=0)
+    return (products, squares, moments), _Rows(values, fluxes, densities, variances)
+
+
+@compiled()
+def _residuals(
+    shapes: _Shapes, steps: _Steps, x: jax.Array, weights: jax.Array, rows: _Rows
 ) -> Any:
-    n = len(probes.rates)
+    """r(g), its variance and the form of g, for g = window(f)·wave(x_main)·shape(x_j)."""
+    shape, change = jax.jvp(shapes, (x,), (jnp.ones_like(x),))
+    offsets = (rows.values - steps.centres[None]) / steps.widths[None]
+    window = jnp.exp(-(offsets**2) / 2)[..., None]
+    slope = -(offsets / steps.widths[None])[..., None] * window
+    waves, turns = (
+        jnp.pad(each[:, :, steps.main].mT, ((0, 0), (0, 0), (1, 0)), constant_values=first)
+        for each, first in ((shape, 1), (change, 0))
+    )
+    flux = jnp.take_along_axis(rows.fluxes, steps.main[None, :, None], axis=2)
+    densities, sizes = rows.densities[..., None], window * waves
+    along = densities * slope * waves + flux * window * turns
+    along -= (steps.rates[None] * rows.values)[..., None] * sizes
+    steepness = densities * (slope * waves) ** 2
+    steepness += rows.variances[:, steps.main, None] * (window * turns) ** 2
+    moved, w = rows.fluxes[:, :, None] * change[:, None], weights[:, None, None]
 
-    def at(row: Batch, value: jax.Array, slopes: jax.Array) -> Any:
-        pull = jax.vjp(lambda x: descriptor(x)[np.array(used)], row.x)[1]
-        gradient, f, noise = jax.vmap(pull)(slopes.T[:n])[0], value[:n], dynamics.at(row, None)[1]
-        flux, variances = noise.flux(gradient.T).T / 2, noise.variances()
-        density, offset = (flux * gradient).sum(axis=1), (f - probes.centres) / probes.widths
-        window = jnp.exp(-(offset**2) / 2)
-        slope = -offset / probes.widths * window
+    def total(left: jax.Array, right: jax.Array) -> jax.Array:
+        return jnp.einsum("bnl,bsd->nlsd" if right.ndim == 3 else "bnl,bnsd->nlsd", left, right)
 
-        def shapes(x: jax.Array) -> jax.Array:
-            u = (x - probes.origins) * probes.slopes
-            soft = 3 * jnp.tanh(u / 3)
-            waves, powers = jnp.stack([jnp.sin(u), jnp.cos(u)]), jnp.stack([soft, soft**2 - 0.8])
-            return jnp.where(probes.periodic[None] > 0, waves, powers)
-
-        shape, change = jax.jvp(shapes, (row.x,), (jnp.ones_like(row.x),))
-        along = density * slope - probes.rates * f * window
-        residual = along[:, None, None] * shape[None]
-        residual += (window[:, None] * flux)[:, None] * change[None]
-        form = (density * slope**2)[:, None, None] * shape[None] ** 2
-        form += window[:, None, None] ** 2 * (variances[None] * change**2 / 2)[None]
-        return gradient, variances[None] * gradient**2, residual, form
-
-    gradients, *terms = jax.vmap(at)(batch, *rows)
-    products = jnp.einsum("b,bni,bnj->nij", batch.weights, gradients, gradients)
-    scatter = jnp.tensordot(batch.weights**2, terms[1] ** 2, 1)
-    return products, *(jnp.tensordot(batch.weights, each, 1) for each in terms), scatter
+    along, weighted = w * along, w * sizes
+    residuals = total(along, shape) + total(weighted, moved)
+    scatter = total(along**2, shape**2) + total(weighted**2, moved**2)
+    scatter += total(2 * along * weighted, shape[:, None] * moved)
+    forms = total(w * steepness, shape**2)
+    forms += total(weighted * sizes, rows.variances[:, None] * change**2)
+    return residuals, scatter, forms
 
 
-def _kernel(shared: Any, batch: Batch, _: None) -> Any:
-    basis, dynamics, cores, probes = shared
-    y = basis.variables(batch.x)  # Their noise is not needed, so the network is not differentiated.
-    rows = derivatives(basis, cores, Points(y, batch.weights, y, None))
-    return _sums(basis.descriptor, basis.used, dynamics, probes, batch, rows), None
+def _probe(shared: Any, batch: Batch, rows: _Rows | None) -> Any:
+    rows = rows or _differentiate(shared[0], batch, None)[1]
+    return _residuals(*shared[1:], batch.x, batch.weights, rows), None
 
 
 def gradients_of(
-    model: Model,
-    samples: Samples,
-    functions: Float[np.ndarray, "r n"],
-    values: Float[np.ndarray, "m n"],
-    densities: Float[np.ndarray, "m n"],
+    model: Model, functions: Float[np.ndarray, "r n"], stream: HostStream, few: Samples
 ) -> Gradients:
     """For these combinations of features, which have unit variance, on samples with no drift.
 
-    `values` and `densities` are theirs from `values_and_densities`.
+    `few` are some of the samples, on the host.
     """
-    parts = densities * samples.weights[:, None] / len(samples)
-    rates = parts.sum(axis=0).clip(1e-30)
-    centres = (parts * values).sum(axis=0) / rates
-    widths = np.sqrt((parts * (values - centres) ** 2).sum(axis=0) / rates).clip(1e-3)
-    x, periods = few_rows(samples), np.array([period or np.inf for period in samples.periods])
-    slopes = np.where(np.isfinite(periods), 2 * np.pi / periods, 1 / x.std(axis=0).clip(1e-30))
-    probes = placed(_Probes(rates, centres, widths, x.mean(axis=0), slopes, np.isfinite(periods)))
-    problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
-    sums = sample_sums(problem, cores, "gradients", _kernel, probes)
-    products, squares, residuals, forms, scatter = sums
-    # So many coordinates are tried that a residual must exceed four standard errors.
-    excess = (residuals**2 - 16 * scatter).clip(0)
-    gains = (excess / forms.clip(1e-300)).sum(axis=1) / rates[:, None]
+    problem, cores = problem_of(model.basis, stream), combined_cores(model, functions)
+    shared, n = (problem.basis, shared_dynamics(stream.samples), cores), functions.shape[1]
+    stored = (n + 1) * (stream.samples.dim + 2)
+    width = contraction_width(problem, cores) + 8 * stored
+    job = Pass("gradients", _differentiate, shared, width, dynamics=True, cache_width=stored)
+    sums, rows = problem.reduce(job)
+    products, squares, (rates, first, second) = (np.asarray(each, float) for each in sums)
+    rates = rates.clip(1e-30)
+    widths = np.sqrt((second / rates - (first / rates) ** 2).clip(1e-6))
+    steps = _Steps(*placed((rates, first / rates, widths)), squares.argmax(axis=1).astype(np.int32))
+    shared = (shared, placed(_Shapes.of(few)), steps)
+    job = dataclasses.replace(job, kernel=_probe, shared=shared, cache_width=0, precompiled=False)
+    residuals, scatter, forms = (np.asarray(each, float) for each in problem.reduce(job, rows)[0])
+    excess = (residuals**2 - CLEAR_RESIDUAL**2 * scatter).clip(0)
+    # Where f has one step, the waves are nearly constant on it. So only the best of them counts.
+    gains = (excess / forms.clip(1e-300)).sum(axis=2).max(axis=1) / rates[:, None]
     return Gradients(products, squares / squares.sum(axis=1, keepdims=True).clip(1e-300), gains)

@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._basis.network import Network
+from ..._execution.devices import Devices
 from ..._fit.model import slowest
 from ..._samples.samples import Samples, without_drift
 from ..._validation.errors import effective_count
 from ..._validation.folds import deal_blocks
-from ...analysis._rows import values_and_densities
 from .. import settings
 from ..fits import Fits
 from ..found import Found, Space
 from ..loop import Search, require_functions
 from ..proposals.directions import directions, tempered
-from ..proposals.grid import Active, active_variables, grid, slowest_on_grid
+from ..proposals.grid import Active, Binned, active_variables, grid
 from ..proposals.perceptron import perceptron
 from ..proposals.polynomials import linear, polynomials
 from ..proposals.steps import with_readout
@@ -30,17 +30,24 @@ from .gradients import Gradients, gradients_of
 
 
 def generator_search(
-    samples: Samples, n: int, rng: np.random.Generator, show: Callable[[str], None]
+    samples: Samples,
+    n: int,
+    rng: np.random.Generator,
+    devices: Devices,
+    show: Callable[[str], None],
 ) -> Found:
     """The slowest n functions of the Dirichlet form, and after them some that are faster."""
-    splits = Splits.of(samples, deal_blocks(settings.N_SHORT_BLOCKS, settings.N_FOLDS, rng))
-    search = Search(dataclasses.replace(splits, samples=without_drift(splits.samples)), n, show)
+    splits = Splits.of(
+        samples, deal_blocks(settings.N_SHORT_BLOCKS, settings.N_FOLDS, rng), devices
+    )
+    rows = splits.rows.over(without_drift(splits.samples))
+    search = Search(Splits(rows, without_drift(splits.few), splits.span), n, show)
     sums = _sums(search, rng)
     best, few = _functions(search, sums, rng)
     is_new = np.zeros(n, bool)
     if samples.dim > 2 and (hot := tempered(search.splits)):
         rare = _rare_states(Search(hot, n, show), rng)
-        trial = _on_grid(search, rare)
+        trial = _finest_grid(search, rare, _grids(search, rare))
         # A rough step across a barrier is too fast on held-out samples, and too slow in training.
         rates = np.sqrt(_first(trial.held_out[0], n) * _first(trial.training, n))
         gains = np.log(best.held_out[0].clip(1e-150) / rates[:, None])
@@ -51,9 +58,10 @@ def generator_search(
     require_functions(len(best.training), n)
 
     show("lower bounds")
-    variables = search.splits.projected(few.network).samples
-    bins, rules = settings.GRID_BINS[few.size][0], (settings.FITTING, settings.BOUNDING)
-    smoothed, bounds = (slowest_on_grid(variables, n, few, bins, rule).rates for rule in rules)
+    binned = Binned.of(search.projected(few.network).rows, few, settings.GRID_BINS[few.size][0])
+    smoothed, bounds = (
+        binned.slowest(n, rule)[1] for rule in (settings.FITTING, settings.BOUNDING)
+    )
     fits = best.fitted
     fits = dataclasses.replace(fits, proposal=polynomials) if fits.proposal is linear else fits
     space = fits.space(settings.MOST_FEATURES, n, without_drift(samples))
@@ -61,7 +69,7 @@ def generator_search(
     if samples.has_drift:
         show("residuals")
         spaces = [space, *_smooth(search, sums)]
-        space, optimism = least_residual(spaces, splits.samples, best.held_out[0, :n])
+        space, optimism = least_residual(spaces, splits.rows, best.held_out[0, :n])
     notes = {
         "tried": search.tried,
         "optimism": optimism.tolist(),
@@ -83,7 +91,7 @@ def _sums(search: Search, rng: np.random.Generator) -> Sums:
     splits, d = search.splits, search.splits.samples.dim
     # Few coordinates must each bring more functions, for the sums to have enough.
     each = max(2, min(search.width, 3 * search.width // d))
-    return Sums(splits, fine_terms(splits.samples, directions(splits, search.n + 1, rng), each))
+    return Sums(splits, fine_terms(splits, directions(splits, search.n + 1, rng), each))
 
 
 def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Trial[Fits], Active]:
@@ -91,16 +99,14 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
 
     Sums and a network serve as they are, and as guides to the variables for a grid or a train.
     """
-    samples = search.splits.samples
+    samples = search.splits.few
     noise = mean_covariance(samples)
 
     @functools.cache
     def gradients(trial: Trial[Fits]) -> Gradients:
         model = trial.fitted(ALL)
         functions = np.asarray(slowest(model, min(1 + search.n, model.ranks[-1])))[:, 1:]
-        variables = trial.fitted.variables(ALL)[1].samples
-        rows = values_and_densities(trial.fitted.on_variables(ALL), variables, functions)
-        return gradients_of(model, samples, functions, *rows)
+        return gradients_of(model, functions, search.splits.rows, samples)
 
     def active(trial: Trial[Fits]) -> Active:
         found = gradients(trial)
@@ -109,25 +115,30 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     ridges = (each * search.crossing(sums) for each in settings.PENALTIES[2:])
     trials = (sums.trial("sums", sums.terms.size, search.width, ridge) for ridge in ridges)
     variables = search.variables(search.climb(trials).fitted)
-    guides = [search.cross_validate("sums over coordinates", variables, linear)]
+    guides = [search.cross_validate("sums over coordinates", search.fits(variables, linear))]
     if samples.dim > 2:
-        found = gradients(guides[0])
-        read, near = _few_coordinates(found), _coupled_coordinates(found, noise)
-        network, excess = _network(search, sums, read, rng, near)
-        trial = search.cross_validate("network", search.variables(lambda _: network), linear)
+        network, excess = _network(search, sums, _few_coordinates(gradients(guides[0])), rng)
+        trial = search.cross_validate(
+            "network", search.fits(search.variables(lambda _: network), linear)
+        )
         guides.append(trial.handicapped(excess))
-    best, grids = search.best(guides), {}
+    best, grids, tried = search.best(guides), {}, []
     # The last guide is the winner, which may need fewer variables than its own guide had.
     for guide in (*sorted(guides, key=lambda trial: trial is not best), None):
         few = active(guide or best) if guide or samples.dim > 2 else None
-        if not few or few.shares.max() < settings.COVERED or any(map(few.equals, grids.values())):
+        if not few or few.shares.max() < settings.COVERED or any(map(few.equals, tried)):
             continue
-        trial = _on_grid(search, few)
+        # Smoothing guards against gaps, and held-out samples do not. So such a grid is preferred.
+        is_whole = few.name == "coordinates" and few.shares.min() >= settings.COVERED
+        is_preferred, fits = is_whole and best in guides, _grids(search, few)
+        tried.append(few)
+        if not is_preferred and search.is_hopeless(fits[0], best):
+            continue
+        trial = _finest_grid(search, few, fits)
         if few.name == "directions":  # They have seen all folds, as their guide has.
             seen = guide or best
             best = search.best([best, trial := trial.handicapped(seen.excess)])
-        elif best in guides and few.shares.min() >= settings.COVERED:
-            # Smoothing guards against gaps, and held-out samples do not. So the grid is preferred.
+        elif is_preferred:
             margin = settings.GRID_MARGIN * (few.size == samples.dim < 3)
             best = search.best([trial, best], 2, margin)
         else:
@@ -136,20 +147,16 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     if best in guides:
         penalties = [each * search.crossing(sums) for each in settings.PENALTIES[1:3]]
         trial = search.train(best.fitted.variables, min(search.n + 1, 4), search.n, penalties)
-        best = search.best([best, trial], 1)
-    return best, grids.get(best) or active(best)
+        return search.best([best, trial.handicapped(best.excess)], 1), active(best)
+    return best, grids[best]
 
 
 def _network(
-    search: Search,
-    sums: Sums,
-    read: Bool[np.ndarray, "d"],
-    rng: np.random.Generator,
-    near: Bool[np.ndarray, "d"] | None = None,
+    search: Search, sums: Sums, read: Bool[np.ndarray, "d"], rng: np.random.Generator
 ) -> tuple[Network, Float[np.ndarray, "k"]]:
     search.show("network")
     ridge = settings.PENALTIES[-2] * search.crossing(sums)
-    return perceptron(search.splits, sums, read, search.width, search.n, ridge, rng, near)
+    return perceptron(search.splits, sums, read, search.width, search.n, ridge, rng)
 
 
 def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
@@ -159,8 +166,8 @@ def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
     Nothing smoother leads the search there, but a biased run has many samples of that state.
     """
     network = _network(hot, _sums(hot, rng), np.ones(hot.splits.samples.dim, bool), rng)[0]
-    outputs = hot.splits.projected(network).samples
-    variances = np.asarray(outputs.weights[:, None] * outputs.x**2, float)
+    outputs = hot.projected(network).samples
+    variances = outputs.weights[:, None] * np.concatenate(outputs.trajectories, dtype=float) ** 2
     # A network can be flat on a few outliers. They are no state, so such outputs come last.
     order = np.argsort(effective_count(variances) < settings.FEWEST_IN_STATE, kind="stable")
     readout = np.asarray(network.readout)[:, order[: min(hot.n, len(settings.GRID_BINS))]]
@@ -183,24 +190,15 @@ def _few_coordinates(found: Gradients) -> Bool[np.ndarray, "d"]:
     return chosen | (not lacking.any() or parts[:, chosen].sum() <= 0.9 * parts.sum())
 
 
-def _coupled_coordinates(
-    found: Gradients, noise: Float[np.ndarray, "d d"]
-) -> Bool[np.ndarray, "d"]:
-    """The few that carry a slow function, or whose noise is correlated with one that does.
-
-    Such neighbours, like those of a torsion in a chain, give way as a barrier is crossed.
-    """
-    norms = np.sqrt(noise.diagonal().clip(1e-300))
-    reach = (found.shares @ np.abs(noise / np.outer(norms, norms))).max(axis=0)
-    return np.isin(np.arange(len(noise)), np.argsort(-reach)[: settings.FEW_COORDINATES])
+def _grids(search: Search, few: Active) -> list[Fits]:
+    """The grids on these variables, the finest first."""
+    variables, shapes = search.variables(lambda _: few.network), settings.GRID_BINS[few.size]
+    return [search.fits(variables, functools.partial(grid, few=few, bins=bins)) for bins in shapes]
 
 
-def _on_grid(search: Search, few: Active) -> Trial[Fits]:
-    """The finest grid, unless samples are so few that a coarser one is clearly better."""
-    variables, name = search.variables(lambda _: few.network), f"local functions of {few.name}"
-    shapes = settings.GRID_BINS[few.size]
-    proposals = (functools.partial(grid, few=few, bins=bins) for bins in shapes)
-    trials = (search.cross_validate(name, variables, proposal) for proposal in proposals)
+def _finest_grid(search: Search, few: Active, grids: list[Fits]) -> Trial[Fits]:
+    """The finest, unless samples are so few that a coarser one is clearly better."""
+    trials = (search.cross_validate(f"local functions of {few.name}", each) for each in grids)
     return search.climb((dataclasses.replace(trial, trusted=True) for trial in trials), 0.01)
 
 

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._fit.model import Model
 from ..._samples.samples import Samples
 from ..._tensor.arrays import working_dtype
 from ..._tensor.compilation import compiled
 from ..._validation.errors import effective_count
+from ...analysis._rows import density_batches
+from ...analysis._table import empty_table, fill_table
 from ..settings import FEWEST_ON_BARRIER, N_SHORT_BLOCKS
 
 _SLICES, _NAMED = 5, 3
@@ -68,10 +71,10 @@ def _support(values: jax.Array, densities: jax.Array, weights: Float[jax.Array, 
     return jax.lax.map(of_one, (values.T, densities.T))
 
 
-def support_of(
-    samples: Samples, values: Float[np.ndarray, "m n"], densities: Float[np.ndarray, "m n"]
-) -> Support:
-    """The support of the functions that have these `values_and_densities`."""
+def support_of(model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]) -> Support:
+    """The support of these combinations of the model's features, on samples with no drift."""
+    tables = tuple(empty_table(len(samples), functions.shape[1], exact=True) for _ in range(2))
+    values, densities = fill_table(tables, density_batches(model, samples, functions))
     weights = np.asarray(samples.weights / len(samples), working_dtype())
     *numbers, shores = _support(values, densities, weights)
     rates, counts, headroom = (np.nan_to_num(np.asarray(each, float)) for each in numbers)

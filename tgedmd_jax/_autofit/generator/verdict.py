@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._execution.devices import Devices
+from ..._execution.stream import HostStream
 from ..._fit.estimate import Estimate
 from ..._fit.model import Model, implied_times
 from ..._preprocess.drift import drift_diagnostics
@@ -14,7 +16,6 @@ from ..._samples.clock import read_clock
 from ..._samples.crossings import count_crossings
 from ..._samples.samples import Samples, without_drift
 from ..._tensor.arrays import placed
-from ...analysis._rows import values_and_densities
 from ..settings import (
     FEWEST_ON_BARRIER,
     MOST_BIAS,
@@ -23,6 +24,7 @@ from ..settings import (
     UNDERSTATED,
     WIDEST_INTERVAL,
 )
+from ..splits import batch_size
 from ..uncertainty import make_estimate, sampling_error
 from .gradients import gradients_of
 from .support import support_of
@@ -35,8 +37,8 @@ def generator_estimate(
     n = len(notes["bounds"])
     features = np.eye(model.ranks[-1])[:, 1 : 1 + n]
     plain = without_drift(samples)
-    rows = values_and_densities(model, plain, features)
-    support, found = support_of(plain, *rows), gradients_of(model, plain, features, *rows)
+    support = support_of(model, plain, features)
+    found = gradients_of(model, features, HostStream(plain, batch_size(plain, Devices())), plain)
     smoothed, covered = np.array(notes["smoothed"]), np.array(notes["covered"])
     dimensions = 1 / (found.shares**2).sum(axis=1).clip(1e-300)
     has_gap = support.counts < np.maximum(FEWEST_ON_BARRIER, FEWEST_ON_BARRIER / 2 * dimensions)

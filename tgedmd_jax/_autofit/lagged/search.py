@@ -1,6 +1,6 @@
 """The search with the time-lagged estimator, which also chooses the lag."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +9,13 @@ import scipy
 from jaxtyping import Float
 
 from ..._basis.network import Network
-from ..._fit.model import Model, evaluate
+from ..._execution.devices import Devices
+from ..._fit.model import Model, value_batches
 from ..._preprocess.pairing import attach_pairs
+from ..._samples.batches import Columns, row_batches
+from ..._samples.ito import Batch
 from ..._samples.samples import Samples, subset, without_noise
+from ..._tensor.compilation import compiled
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.folds import deal_blocks, fold_rows
 from ..._validation.forms import Forms, eigenbasis
@@ -22,8 +26,9 @@ from ..fits import Fits
 from ..found import Found
 from ..loop import Search, require_functions
 from ..proposals.polynomials import linear
+from ..proposals.steps import with_readout
 from ..proposals.sums import Sums, coarse_terms
-from ..settings import COMMON_ROWS, GUARDS, N_BLOCKS, N_FOLDS, PENALTIES, UNCONFIRMED
+from ..settings import GUARDS, N_BLOCKS, N_FOLDS, PENALTIES, UNCONFIRMED
 from ..splits import ALL, Splits, block_edges
 from ..trial import Trial
 from .ladder import Ladder, settled_lag, training_lag
@@ -35,6 +40,7 @@ def lagged_search(
     lag: int | None,
     reversible: bool,
     rng: np.random.Generator,
+    devices: Devices,
     show: Callable[[str], None],
 ) -> Found:
     """The slowest n functions, at this lag or at one that is chosen."""
@@ -42,7 +48,7 @@ def lagged_search(
     sums, folds = LaggedSums(samples, reversible), deal_blocks(N_BLOCKS, N_FOLDS, rng)
 
     def search_at(lag: int) -> Search:
-        return Search(Splits.of(attach_pairs(samples, sums.pairing(lag)), folds), n, show)
+        return Search(Splits.of(attach_pairs(samples, sums.pairing(lag)), folds, devices), n, show)
 
     search = search_at(lag or next(sums.ladder()).lag)
     if lag is None:  # A first look at the shortest lag tells how slow the processes are.
@@ -76,7 +82,7 @@ def lagged_search(
 
 
 def _sums(search: Search, penalties: Sequence[float]) -> Trial[Callable[[int], Network]]:
-    sums = Sums(search.splits, coarse_terms(search.splits.samples))
+    sums = Sums(search.splits, coarse_terms(search.splits.few))
     kinds = {sums.terms.size: "sums of local functions", sums.terms.n_linear: "linear combinations"}
     ridges = [each * search.crossing(sums) for each in penalties]
     return search.best(
@@ -91,33 +97,32 @@ def _functions(search: Search, sums: Trial[Callable[[int], Network]]) -> Trial[F
     n_modes = max(2, int(np.count_nonzero(sums.held_out[0] * search.lag_time < 0.9)))
     penalties = [each * search.crossing() for each in PENALTIES[1:]]
     best = search.train(variables, n_modes, rank, penalties)
-    return search.best([search.cross_validate("the variables alone", variables, linear), best])
+    alone = search.cross_validate("the variables alone", search.fits(variables, linear))
+    return search.best([alone, best])
 
 
-def _values(fitted: Model | Network, samples: Samples) -> Float[np.ndarray, "m k"]:
-    if isinstance(fitted, Network):
-        return np.asarray(samples.project(fitted).x)
-    return np.asarray(evaluate(fitted, samples, np.asarray(fitted.eigenvectors)[:, 1:]))
+def _batches(fitted: Model | Network, samples: Samples, turn: np.ndarray) -> Iterator[jax.Array]:
+    """These combinations of the slowest functions after the constant."""
+    if isinstance(fitted, Model):
+        functions = np.asarray(fitted.eigenvectors)[:, 1 : 1 + len(turn)]
+        return value_batches(fitted, samples, functions @ turn)
+    turned = with_readout(fitted, np.asarray(fitted.readout)[:, : len(turn)] @ turn)
+    return row_batches(_outputs, turned, Columns(samples.trajectories), samples.dim + turned.width)
+
+
+@compiled()
+def _outputs(network: Network, batch: Batch) -> jax.Array:
+    return jax.vmap(network)(batch.x)
 
 
 def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[jax.Array, "m k"]:
     """The slow functions at every frame, each frame's from the fit that did not see it."""
-    fits, edges = list(map(trial.fitted, range(N_FOLDS))), block_edges(len(samples), len(folds))
-    common = samples[:: -(-len(samples) // COMMON_ROWS)]
-    shared = [_values(fit, common) for fit in fits]
-    k = min(each.shape[1] for each in shared)
-    rows = np.hstack([each[:, :k] for each in shared]).astype(float)
-    turns = alignments((rows.T @ rows).reshape(N_FOLDS, k, N_FOLDS, k))
-
-    def turned(fold: int) -> Callable[[Samples], Float[np.ndarray, "b k"]]:
-        return lambda piece: _values(fits[fold], piece)[:, :k] @ turns[fold]
-
-    values = empty_table(len(samples), k)
+    edges, turns = block_edges(len(samples), len(folds)), alignments(trial.overlaps[:, 1:, :, 1:])
+    values = empty_table(len(samples), turns.shape[1])
     for fold, blocks in enumerate(fold_rows(edges.tolist(), folds)):
-        unseen = subset(samples, blocks)
-        own = fill_table(np.empty((len(unseen), k), values.dtype), turned(fold), unseen)
-        values[(folds == fold).repeat(np.diff(edges))] = own
-    return jax.device_put(values)
+        batches = _batches(trial.fitted(fold), subset(samples, blocks), turns[fold])
+        values = fill_table(values, batches, np.flatnonzero((folds == fold).repeat(np.diff(edges))))
+    return values
 
 
 def _matching(

@@ -120,7 +120,7 @@ def _reason(process: _Process, model: Model, pairing: Pairing, n_lags: int) -> s
     if is_fast and crossings.total >= FEWEST_CROSSINGS:
         where = " on held-out frames" * bool(process.timescale >= pairing.time)
         mend = "Lower `n_eigen` if there are no more slow processes, or save frames more often."
-        if process.timescale >= abs(implied_times(model)[0]) and model.lag == 1:
+        if process.timescale >= abs(np.asarray(implied_times(model))[0]) and model.lag == 1:
             mend = (
                 "Save frames more often. If the rows are no trajectory, pass the noise as `sigma` "
                 "or `covariance`, so that the generator is estimated."

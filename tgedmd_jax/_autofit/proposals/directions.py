@@ -4,7 +4,6 @@ Two wells can hide among coordinates of greater variance, where no linear functi
 the wells the samples are not Gaussian, which FastICA finds (Hyvärinen, 1999).
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -12,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..._samples.samples import with_weights
-from ..._tensor.arrays import threads_for, working_dtype
+from ..._tensor.arrays import placed, threads_for
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import regression_floor, whitening
 from ..._validation.errors import effective_count
@@ -21,7 +19,7 @@ from ..settings import TEMPERED_SHARE
 from ..splits import Splits
 from .sums import Sums, linear_terms
 
-_ROWS, _STEPS, _STARTS = 2**14, 40, 12
+_STEPS, _STARTS = 40, 12
 
 
 def tempered(splits: Splits) -> Splits | None:
@@ -30,12 +28,13 @@ def tempered(splits: Splits) -> Splits | None:
     A rare state adds little variance, so no smooth function of it is slow. But a biased run has
     many samples of it, and these weights leave it a low barrier.
     """
-    weights = np.asarray(splits.samples.weights, float)
+    weights = splits.rows.weights.ravel()
     enough = TEMPERED_SHARE * np.count_nonzero(weights)
     power = next((p for p in 0.9 ** np.arange(60) if effective_count(weights**p) >= enough), 1e-3)
-    with np.errstate(divide="ignore"):
-        samples = with_weights(splits.samples, power * np.log(weights))
-    return dataclasses.replace(splits, samples=samples) if power < 0.8 else None
+    if power >= 0.8:
+        return None
+    few = splits.few.with_weights(np.asarray(splits.few.weights, float) ** power)
+    return Splits(splits.rows.with_weights(splits.rows.weights**power), few, splits.span)
 
 
 @compiled()
@@ -67,7 +66,7 @@ def _least_gaussian(
 
 def directions(splits: Splits, count: int, rng: np.random.Generator) -> Float[np.ndarray, "p d"]:
     """The slowest and the least Gaussian combinations of the coordinates without a period."""
-    samples = splits.samples
+    samples = splits.few
     plain = np.flatnonzero([period is None for period in samples.periods])
     if len(plain) < 2:
         return np.zeros((0, samples.dim))
@@ -80,10 +79,9 @@ def directions(splits: Splits, count: int, rng: np.random.Generator) -> Float[np
     origins, scales = (np.asarray(each, float)[plain] for each in (inputs.origins, inputs.scales))
     found = [white[:, :count]]
     if white.shape[1] > 2:
-        few = samples[:: -(-len(samples) // _ROWS)]
-        y = ((np.asarray(few.x, float)[:, plain] - origins) / scales - means) @ white
+        y = ((np.asarray(samples.x, float)[:, plain] - origins) / scales - means) @ white
         start = rng.normal(size=(y.shape[1], min(_STARTS, y.shape[1])))
-        given = (np.asarray(each, working_dtype()) for each in (y, few.weights / len(few), start))
+        given = placed((y, samples.weights / len(samples), start))
         for each in _least_gaussian(*given):
             found.append(white @ np.nan_to_num(np.asarray(each, float))[:, :count])
     result = np.zeros((sum(each.shape[1] for each in found), samples.dim))

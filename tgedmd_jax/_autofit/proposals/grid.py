@@ -12,15 +12,15 @@ from jaxtyping import Float
 
 from ..._basis.basis import TensorBasis
 from ..._basis.network import Network
-from ..._samples.samples import Samples
+from ..._execution.resident import ResidentStream
 from ..._solvers.base import Solver
 from ..._tensor.arrays import placed, threads_for, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.train import split_into_cores
 from ..._validation.forms import slowest_functions
 from ..settings import FEWEST_IN_STATE, FITTING, LEAST_SHARE, Smoothing
-from ..smoothing import joint_histogram
-from .steps import axis_of, few_rows, local_mode
+from ..smoothing import Histogram, Table, joint_histogram
+from .steps import axis_of, local_mode, ranges_of
 from .train import Fixed
 
 
@@ -109,39 +109,40 @@ def _table(mode: Any, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(jax.vmap(mode), (nodes,), (jnp.ones_like(nodes),))
 
 
-class Modes(NamedTuple):
-    """The constant and the slowest eigenfunctions of a smoothed measure, in a product basis."""
+class Binned(NamedTuple):
+    """Local functions of some variables, their values on a grid, and the samples on that grid."""
 
     basis: TensorBasis
-    coefficients: Float[np.ndarray, "q k"]
-    rates: Float[np.ndarray, "k"]
+    tables: list[Table]
+    histogram: Histogram
 
-
-def slowest_on_grid(
-    variables: Samples, count: int, few: Active, bins: tuple[int, ...], rule: Smoothing
-) -> Modes:
-    """The `count` slowest of all products of local functions of these variables."""
-    rows = np.sort(few_rows(variables), axis=0)
-    if few.lines is None and len(rows) > 4 * FEWEST_IN_STATE:
+    @staticmethod
+    def of(variables: ResidentStream, few: Active, bins: tuple[int, ...]) -> "Binned":
         # Smoothing takes the noise in a gap from its shores, where a network may be flat. A few
         # outliers would then be a state that is never left, so they get no bins of their own.
-        rows = rows[FEWEST_IN_STATE:-FEWEST_IN_STATE]
-    columns = zip(rows.T, bins, few.periodic, strict=True)
-    axes = [axis_of(y, n, 2 * np.pi * is_angle) for y, n, is_angle in columns]
-    modes, histogram = list(map(local_mode, axes)), joint_histogram(variables, axes)
-    tables = [
-        np.asarray(_table(mode, axis.nodes.astype(working_dtype())), float)
-        for mode, axis in zip(modes, axes, strict=True)
-    ]
-    forms = histogram.forms(tables, rule)
-    with threads_for(len(forms.mass)):
-        found = slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)
-    return Modes(TensorBasis(modes), found, forms.of(found).energy.diagonal())
+        ends = ranges_of(variables, FEWEST_IN_STATE * (few.lines is None))
+        columns = zip(ends, bins, few.periodic, strict=True)
+        axes = [axis_of(each, n, 2 * np.pi * is_angle) for each, n, is_angle in columns]
+        modes = list(map(local_mode, axes))
+        tables = [
+            np.asarray(_table(mode, axis.nodes.astype(working_dtype())), float)
+            for mode, axis in zip(modes, axes, strict=True)
+        ]
+        return Binned(TensorBasis(modes), tables, joint_histogram(variables, axes))
+
+    def slowest(
+        self, count: int, rule: Smoothing
+    ) -> tuple[Float[np.ndarray, "q k"], Float[np.ndarray, "k"]]:
+        """The constant and the `count` slowest products under a smoothing, and their rates."""
+        forms = self.histogram.forms(self.tables, rule)
+        with threads_for(len(forms.mass)):
+            found = slowest_functions(forms, 0.0, 1 + count, np.finfo(float).eps)
+        return found, forms.of(found).energy.diagonal()
 
 
 def grid(
-    variables: Samples, count: int, few: Active, bins: tuple[int, ...]
+    variables: ResidentStream, count: int, few: Active, bins: tuple[int, ...]
 ) -> tuple[TensorBasis, Solver]:
     """The constant and the `count` slowest eigenfunctions of the smoothed measure."""
-    found = slowest_on_grid(variables, count, few, bins, FITTING)
-    return found.basis, Fixed(split_into_cores(found.coefficients, bins))
+    binned = Binned.of(variables, few, bins)
+    return binned.basis, Fixed(split_into_cores(binned.slowest(count, FITTING)[0], bins))

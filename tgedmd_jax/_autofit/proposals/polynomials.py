@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..._basis.basis import TensorBasis
 from ..._basis.families import Monomials
-from ..._samples.samples import Samples
+from ..._execution.resident import ResidentStream
 from ..._solvers.base import Solver
 from ..._tensor.arrays import epsilon
 from ..._validation.forms import eigenbasis, sample_forms
@@ -28,17 +28,19 @@ def _monomials(k: int, degree: int) -> list[Float[np.ndarray, "r 1+degree s"]]:
     return cores
 
 
-def linear(variables: Samples, count: int) -> tuple[TensorBasis, Solver]:
+def linear(variables: ResidentStream, count: int) -> tuple[TensorBasis, Solver]:
     """The constant and the variables as they are."""
-    return TensorBasis([Monomials(1)] * variables.dim), Fixed(_monomials(variables.dim, 1))
+    return TensorBasis([Monomials(1)] * variables.samples.dim), Fixed(
+        _monomials(variables.samples.dim, 1)
+    )
 
 
-def polynomials(variables: Samples, count: int) -> tuple[TensorBasis, Solver]:
+def polynomials(variables: ResidentStream, count: int) -> tuple[TensorBasis, Solver]:
     """The eigenfunctions among the variables, and then those among their products.
 
     The degree is the highest up to six that gives at most `count` functions.
     """
-    k = variables.dim
+    k = variables.samples.dim
     degree = max(p for p in range(1, 7) if p == 1 or math.comb(k + p, p) <= 1 + count)
     basis, cores = TensorBasis([Monomials(degree)] * k), _monomials(k, degree)
     forms = sample_forms(problem_of(basis, variables), cores, "products")

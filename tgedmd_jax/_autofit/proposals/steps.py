@@ -4,37 +4,65 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._basis.basis import Mode
 from ..._basis.families import PeriodicGaussians, SoftBins
 from ..._basis.network import Network, Steps
+from ..._execution.resident import ResidentStream, joined
 from ..._samples.samples import Samples
-from ..._tensor.arrays import placed
-from ..settings import NODES_PER_BIN, TAIL
+from ..._tensor.arrays import Array, namespace, placed
+from ..._tensor.compilation import compiled
+from ..settings import FEW_ROWS, NODES_PER_BIN, TAIL
 from ..smoothing import Axis, Table
+from ..splits import few_batches
 
 
-def few_rows(samples: Samples, most: int = 2**14) -> Float[np.ndarray, "rows d"]:
+def few_rows(samples: Samples, most: int = FEW_ROWS) -> Float[np.ndarray, "rows d"]:
     """Evenly spaced states that have any weight. They show where functions are needed."""
     few = samples[:: -(-len(samples) // most)]
     return np.asarray(few.x, float)[np.asarray(few.weights) > 0]
 
 
-def axis_of(y: Float[np.ndarray, "m"], n_bins: int, period: float | None = None) -> Axis:
-    """The range of a variable, with the nodes for this many bins.
+def ranges(y: Float[Array, "m k"], count: Any, spared: Any = 0) -> Float[Any, "k 2"]:
+    """The range of the `count` lowest values of each variable, less `spared` at either end.
 
     Values count by their squared distance from the mean, so a rare state lies within the range and
     a lone outlier beyond it.
     """
+    xp = namespace(y)
+    y, ranks = xp.sort(y.T, axis=1), xp.arange(len(y))[None]
+    used = (ranks >= spared) & (ranks < count - spared)
+    mean = xp.where(used, y, 0).sum(axis=1, keepdims=True) / used.sum()
+    squares = xp.where(used, y - mean, 0) ** 2
+    shares = xp.cumsum(squares + used * squares.sum(axis=1, keepdims=True) / used.sum(), axis=1)
+    ends = [(shares < share * shares[:, -1:]).sum(axis=1) for share in (TAIL, 1 - TAIL)]
+    return xp.take_along_axis(y, xp.stack(ends, axis=1), axis=1)
+
+
+@compiled()
+def _ranges(states: list[jax.Array], used: Bool[jax.Array, "m"], spared: jax.Array) -> jax.Array:
+    return ranges(jnp.where(used[:, None], joined(states), jnp.inf), used.sum(), spared)
+
+
+def ranges_of(variables: ResidentStream, spared: int = 0) -> Float[np.ndarray, "k 2"]:
+    """The `ranges` of some evenly spread rows that have any weight."""
+    chosen, states = few_batches(variables), variables.samples.trajectories
+    used = variables.weights[chosen].ravel() > 0
+    spared = np.int32(spared * (used.sum() > 4 * spared))
+    return np.asarray(_ranges([states[k] for k in chosen], used, spared), float)
+
+
+def axis_of(ends: Float[np.ndarray, "2"], n_bins: int, period: float | None = None) -> Axis:
+    """A variable of this range, with the nodes for this many bins."""
     if period:
         return Axis(0.0, period, NODES_PER_BIN * n_bins, True)
-    y = np.sort(y)
-    shares = np.cumsum(y.var() + (y - y.mean()) ** 2)
-    low, high = y[np.searchsorted(shares, shares[-1] * np.array([TAIL, 1 - TAIL]))]
+    low, high = ends.tolist()
     high = high if high - low > 1e-9 * abs(low) else low + 1 + abs(low)
-    return Axis(float(low), float(high), NODES_PER_BIN * n_bins, False)
+    return Axis(low, high, NODES_PER_BIN * n_bins, False)
 
 
 def bin_edges(axis: Axis) -> tuple[Float[np.ndarray, "n"], float]:

@@ -16,17 +16,17 @@ import scipy.linalg
 from jaxtyping import Bool, Float, Int
 
 from ..._basis.network import Network, Steps
-from ..._execution.stream import HostStream, Pass
+from ..._execution.resident import ResidentStream
+from ..._execution.stream import Pass
 from ..._preprocess.features import frequencies
 from ..._samples.batches import host_batches
 from ..._samples.ito import Batch, Dynamics
-from ..._samples.samples import Samples, noise_width, sample_columns, shared_dynamics
+from ..._samples.samples import Samples, sample_columns, shared_dynamics
 from ..._tensor.arrays import Array, placed, threads_for
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper, quadratic_form
 from ..._validation.forms import Forms, slowest_functions
 from ..settings import (
-    FEWEST_IN_STATE,
     MOST_COORDINATES,
     MOST_LOCAL_FUNCTIONS,
     MOST_MARGINALS,
@@ -41,6 +41,7 @@ from .steps import (
     axis_of,
     few_rows,
     line_weights,
+    ranges,
     standard_inputs,
     with_readout,
     with_steps,
@@ -54,18 +55,38 @@ class Terms(NamedTuple):
         lines: the combination of coordinates that each group of steps reads, for the generator.
         projection: replaces too many inputs by their principal components.
         floors: the Dirichlet form of each local function under its smoothed measure.
-        are_thin: whether each local function is little but a mark on a few outlying samples.
     """
 
     network: Network
     lines: Float[Array, "g d"] | None = None
     projection: Float[Array, "inputs p"] | None = None
     floors: Float[Array, "g*o"] | None = None
-    are_thin: Bool[Array, "g*o"] | None = None
 
     def __call__(self, x: Any) -> Float[jax.Array, "q"]:
         z = self.network.hidden(x)
         return z if self.projection is None else jnp.concatenate([z[:1], z[1:] @ self.projection])
+
+    def with_slopes(self, x: Float[jax.Array, "d"]) -> tuple[jax.Array, jax.Array]:
+        """The terms, and the derivative of each in the variable that owns it."""
+        values, slopes = jax.jvp(self.network.inputs, (x,), (jnp.ones_like(x),))
+        for layer in self.network.layers:
+            assert isinstance(layer, Steps) and self.lines is not None
+            pairs = jnp.tensordot(values, layer.weights, 1)
+            turns = self.lines @ frequencies(self.network.periods).astype(x.dtype)
+            along = jnp.where(turns == 0, 1, -turns * pairs[:, 1])
+            tangents = jnp.stack([along, turns * pairs[:, 0]], axis=1)
+            steps, changes = jax.jvp(layer.of_pairs, (pairs,), (tangents,))
+            values, slopes = jnp.concatenate([values, steps]), jnp.concatenate([slopes, changes])
+        return values, slopes
+
+    def gradients(self, slopes: Float[jax.Array, "... q"]) -> Float[jax.Array, "... d"]:
+        """The gradient of a sum of terms that have these slopes."""
+        assert self.lines is not None
+        d, angles = len(self.network.columns), np.flatnonzero(self.network.periods)
+        _, own, sines, steps = jnp.split(slopes, [1, 1 + d, self.n_linear], axis=-1)
+        own = own + sines if len(angles) == d else own.at[..., angles].add(sines)
+        lines = self.lines.astype(slopes.dtype)
+        return own + steps.reshape(*steps.shape[:-1], len(lines), -1).sum(axis=-1) @ lines
 
     @property
     def size(self) -> int:
@@ -85,10 +106,9 @@ class Terms(NamedTuple):
         return np.r_[0, :d, np.flatnonzero(self.network.periods), groups].astype(int)
 
     def reading(self, coordinates: Bool[np.ndarray, "d"]) -> Int[np.ndarray, "size"]:
-        """The constant, and the terms that depend only on these coordinates and are not thin."""
+        """The constant, and the terms that depend only on these coordinates."""
         within = np.r_[coordinates, ~np.asarray(self.lines)[:, ~coordinates].any(axis=1)]
-        is_broad = np.r_[np.ones(self.n_linear, bool), ~np.asarray(self.are_thin)]
-        return np.flatnonzero(within[self.owners] & is_broad | (np.arange(self.size) == 0))
+        return np.flatnonzero(within[self.owners] | (np.arange(self.size) == 0))
 
     def summed(self, sums: Float[np.ndarray, "q k"]) -> Network:
         """The network of these sums of the linear terms, or of all."""
@@ -115,16 +135,18 @@ def coarse_terms(samples: Samples) -> Terms:
     terms, n = linear_terms(samples), min(N_BINS, MOST_LOCAL_FUNCTIONS // samples.dim)
     if n < 3:
         return terms
-    columns = zip(few_rows(samples).T, samples.periods, strict=True)
+    x = few_rows(samples)
+    columns = zip(ranges(x, len(x)), samples.periods, strict=True)
     axes = [axis_of(y, n, period) for y, period in columns]
     weights = line_weights(terms.network, np.eye(samples.dim))
     each_step = np.tile(np.eye(1 + n, n, -1), (samples.dim, 1, 1))
     return Terms(with_steps(terms.network, weights, axes, each_step))
 
 
-def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: int) -> Terms:
+def fine_terms(splits: Splits, directions: Float[np.ndarray, "p d"], count: int) -> Terms:
     """The `count` slowest functions of each of the slowest coordinates and directions."""
-    found, inputs = marginals(samples, directions, count), linear_terms(samples).network
+    samples = splits.few
+    found, inputs = marginals(splits, directions, count), linear_terms(samples).network
     every, chosen = np.vstack([np.eye(samples.dim), directions]), []
     with np.errstate(invalid="ignore"):  # A constant coordinate is like no other.
         alike = np.abs(np.corrcoef(every @ few_rows(samples, 2**11).T)) > 0.9
@@ -137,31 +159,19 @@ def fine_terms(samples: Samples, directions: Float[np.ndarray, "p d"], count: in
     axes, coefficients = [found.axes[k] for k in chosen], found.coefficients[chosen]
     network = with_steps(inputs, line_weights(inputs, own), axes, coefficients)
     floors = np.nan_to_num(found.rates[chosen], posinf=0).ravel()
-    are_thin = found.members[chosen].ravel() < FEWEST_IN_STATE
-    return Terms(network, placed(own), floors=placed(floors), are_thin=are_thin)
-
-
-def _slopes(terms: Terms, x: Float[jax.Array, "d"]) -> Float[jax.Array, "q"]:
-    """The derivative of each term in the variable that owns it."""
-    inputs, slopes = jax.jvp(terms.network.inputs, (x,), (jnp.ones_like(x),))
-    for layer in terms.network.layers:
-        assert isinstance(layer, Steps) and terms.lines is not None
-        pairs = jnp.tensordot(inputs, layer.weights, 1)
-        turns = terms.lines @ frequencies(terms.network.periods).astype(x.dtype)
-        along = jnp.where(turns == 0, 1, -turns * pairs[:, 1])
-        tangents = jnp.stack([along, turns * pairs[:, 0]], axis=1)
-        slopes = jnp.concatenate([slopes, jax.jvp(layer.of_pairs, (pairs,), (tangents,))[1]])
-    return slopes
+    return Terms(network, placed(own), floors=placed(floors))
 
 
 @compiled()
 def _kernel(shared: tuple[Terms, Dynamics], batch: Batch, _: None) -> Any:
     terms, dynamics = shared
-    values, weights = jax.vmap(terms)(batch.x), batch.weights[:, None]
+    weights = batch.weights[:, None]
     if dynamics.lag is None:
+        values, slopes = jax.vmap(terms.with_slopes)(batch.x)
         variances = lines(dynamics, batch, terms.lines)[1][:, terms.owners]
-        changes = jax.vmap(_slopes, (None, 0))(terms, batch.x) * jnp.sqrt(variances.clip(0))
+        changes = slopes * jnp.sqrt(variances.clip(0))
     else:
+        values = jax.vmap(terms)(batch.x)
         scales = jnp.sqrt(jnp.asarray(batch.pair_shares)[:, None] / dynamics.lag.time)
         changes = (jax.vmap(terms)(batch.later) - values) * scales
     return tuple(quadratic_form(rows[:, None], weights) for rows in (values, changes)), None
@@ -193,7 +203,7 @@ class Sums:
     """The forms of the terms on each fold, from which any of the sums follow without a pass."""
 
     def __init__(self, splits: Splits, terms: Terms) -> None:
-        self.terms, samples = terms, splits.samples
+        self.terms, samples = terms, splits.few
         parts = [splits.share(k) * self._sums(splits.held_out(k)) for k in range(N_FOLDS)]
         folds = np.stack(parts, axis=1)
         folds[1] *= _noise_correlation(samples, terms) / 2 if samples.has_noise else 1 / 2
@@ -204,10 +214,9 @@ class Sums:
             own = self.forms.energy.diagonal()[terms.n_linear :]
             self._lacking[terms.n_linear :] = (np.asarray(terms.floors) - own).clip(0)
 
-    def _sums(self, samples: Samples) -> Float[np.ndarray, "2 q q"]:
-        width = noise_width(samples) + 4 * self.terms.size + self.terms.network.width
-        job = Pass("sums", _kernel, (self.terms, shared_dynamics(samples)), width, dynamics=True)
-        sums = HostStream(samples).reduce(job)[0]
+    def _sums(self, rows: ResidentStream) -> Float[np.ndarray, "2 q q"]:
+        shared = (self.terms, shared_dynamics(rows.samples))
+        sums = rows.reduce(Pass("sums", _kernel, shared, 0, dynamics=True))[0]
         return np.array([mirror_upper(np.asarray(each, float)) for each in sums])
 
     def slowest(

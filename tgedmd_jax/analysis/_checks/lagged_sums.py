@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._fit.model import Model, evaluate
+from ..._fit.model import Model, value_batches
 from ..._generator.galerkin import generator_eigenvalues
 from ..._preprocess.pairing import Pairing, require_real_time, weighted_pairs
 from ..._samples.clock import read_clock
@@ -145,5 +145,4 @@ def frame_values(
 ) -> Float[jax.Array, "m k"]:
     """These combinations of the model's features at every frame."""
     table = empty_table(len(samples), functions.shape[1])
-    fill_table(table, lambda piece: evaluate(model, piece, functions), samples)
-    return jax.device_put(table)
+    return fill_table(table, value_batches(model, samples, functions))

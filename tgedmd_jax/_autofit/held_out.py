@@ -1,0 +1,93 @@
+"""What the functions of each fold's model do on the fold that it has not seen."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._basis.traced import Points
+from .._execution.resident import ResidentStream, joined
+from .._execution.stream import Pass
+from .._fit.model import Model, combined_cores, slowest
+from .._generator.contraction import derivatives
+from .._generator.dirichlet import energy_density
+from .._generator.galerkin import batch_moments
+from .._samples.ito import Batch
+from .._samples.samples import shared_dynamics
+from .._tensor.arrays import pad_to, working_dtype
+from .._tensor.blocks import padded_cores
+from .._tensor.compilation import compiled
+from .._tensor.symmetric import mirror_upper
+from .._validation.forms import Forms
+from .found import problem_of
+from .splits import Splits, few_batches
+
+
+class HeldOut(NamedTuple):
+    """Of the k slowest eigenfunctions of each fold's model, the first of which is constant.
+
+    Attributes:
+        forms: on each fold, of the functions that have not seen it.
+        overlaps: the mean products of all the folds' functions.
+        counts: how many held-out samples the stiffness of each function rests on.
+    """
+
+    forms: Forms
+    overlaps: Float[np.ndarray, "folds*k folds*k"]
+    counts: Float[np.ndarray, "k"]
+
+
+@compiled()
+def _sums(value: jax.Array, channels: jax.Array, points: Points, scales: jax.Array) -> Any:
+    """The moments, and the sum of the squares of the samples' scaled parts in the stiffness."""
+    parts = points.weights[:, None] * energy_density(points.covariance, channels) * scales[None]
+    return *batch_moments(value, channels, points)[:2], (parts**2).sum(axis=0)
+
+
+def _kernel(shared: Any, batch: Batch, _: None) -> Any:
+    basis, dynamics, cores, scales = shared
+    points = basis.points(dynamics, batch)
+    value, channels = derivatives(basis, cores, points)
+    return _sums(value, channels, points, scales), value
+
+
+@compiled()
+def _overlaps(values: Any, weights: Float[jax.Array, "few b"]) -> jax.Array:
+    rows = jnp.hstack([joined(batches) for batches in values])
+    return rows.T @ (weights.reshape(-1, 1) * rows)
+
+
+def held_out(models: Sequence[Model], splits: Sequence[Splits], k: int) -> HeldOut:
+    """Each model has the samples in its own variables."""
+    rates = np.abs(np.asarray(models[0].eigenvalues, float)[:k])
+    scales = np.r_[0, 1 / rates[1:].clip(1e-30)]  # They keep the squares within float32's range.
+    weights = splits[0].rows.weights
+    common = np.isin(np.arange(len(weights)), few_batches(splits[0].rows))[:, None] * weights
+    common = common if common.any() else weights
+
+    def sums(model: Model, rows: ResidentStream) -> tuple[Any, list[jax.Array]]:
+        problem = problem_of(model.basis, rows)
+        cores = padded_cores(combined_cores(model, np.asarray(slowest(model, k))))
+        own = pad_to(scales, cores[-1].shape[2:]).astype(working_dtype())
+        shared = (problem.basis, shared_dynamics(rows.samples), cores, own)
+        job = Pass("held out", _kernel, shared, 0, dynamics=True, cache_width=len(own))
+        total, values = problem.reduce(job)
+        return total, list(values.values())
+
+    forms, squares, values = [], 0, []
+    for fold, (model, own) in enumerate(zip(models, splits, strict=True)):
+        (mass, stiffness, square), share = sums(model, own.held_out(fold))[0], own.share(fold)
+        forms.append(
+            [share * mirror_upper(each[:k, :k]).astype(float) for each in (mass, -stiffness)]
+        )
+        squares += share**2 * square[:k].astype(float)
+        values.append(sums(model, own.rows.with_weights(common))[1])
+    found = Forms(*np.stack(forms, axis=1))
+    used = common[common.astype(working_dtype()).any(axis=1)] / common.sum()
+    overlaps = np.asarray(_overlaps(values, used.astype(working_dtype())), float)
+    kept = np.flatnonzero(np.arange(len(overlaps)) % (len(overlaps) // len(models)) < k)
+    counts = (scales * found.total().energy.diagonal()) ** 2 / np.clip(squares, 1e-300, None)
+    return HeldOut(found, overlaps[np.ix_(kept, kept)], counts)
