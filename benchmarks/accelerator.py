@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import dataclasses
+import time
 import weakref
 from unittest import mock
 
@@ -14,7 +15,7 @@ import tgedmd_jax as tg
 from tgedmd_jax._tensor.compilation import Stage
 
 from . import workloads
-from .measure import in_new_process, print_table
+from .measure import in_new_process, print_table, timed
 
 _COMPILATION = "/jax/core/compile/backend_compile_duration"
 _GETBUFFER, _AS_BUFFER = 1, 20  # CPython's number of that slot, and its place in a type object.
@@ -28,6 +29,7 @@ class Counts:
     round_trips: int = 0
     bytes_to_device: int = 0
     bytes_to_host: int = 0
+    compiled_seconds: float = 0
 
 
 @contextlib.contextmanager
@@ -61,8 +63,10 @@ def counting():
     def uploading(function, runs=False):
         def wrapped(*args, **kwargs):
             nonlocal busy
-            result = function(*args, **kwargs)
+            start, result = time.perf_counter(), function(*args, **kwargs)
             if all(isinstance(leaf, kind) for leaf in jax.tree.leaves(result)):
+                jax.block_until_ready(result)
+                counts.compiled_seconds += runs * (time.perf_counter() - start)
                 arrays = (x for x in jax.tree.leaves((args, kwargs)) if isinstance(x, np.ndarray))
                 counts.bytes_to_device += sum(array.nbytes for array in arrays)
                 busy |= runs
@@ -130,18 +134,22 @@ CASES = {
 }
 
 
-def _count(name, m):
+def _count(name, m, x64=True):
     samples, row = tg.Samples(workloads.lemon_points(4, m), sigma=2**0.5), {"case": name}
+    jax.config.update("jax_enable_x64", x64)
     first, second = CASES[name]()
     with counting() as counts:
         first(samples)
     with counting() as again:
-        second(samples)
+        seconds = timed(lambda: second(samples))[0]
     row |= {"m": f"{m:,}", "compilations": counts.compilations, "second call": again.compilations}
     row |= {"round trips": counts.round_trips, "to the device (MB)": counts.bytes_to_device / 1e6}
-    return row | {"to the host (MB)": counts.bytes_to_host / 1e6}
+    row |= {"to the host (MB)": counts.bytes_to_host / 1e6, "bits": 64 if x64 else 32}
+    return row | {"compiled share of the second call": again.compiled_seconds / seconds}
 
 
 def run(sizes=(2000, 100_000)):
     rows = [in_new_process(_count, name, m) for name in CASES for m in sizes]
+    for name in filter(lambda name: "autofit" in name, CASES):
+        rows += [in_new_process(_count, name, *each) for each in ((100_000, False), (10**6,))]
     print_table("An accelerator's route on the Lemon Slice, counted on a CPU", rows)

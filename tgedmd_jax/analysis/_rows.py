@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._basis.traced import TracedBasis
+from .._basis.traced import Points, TracedBasis
 from .._fit.model import Model, combined_cores, problem_with
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density, energy_matrices
@@ -92,20 +92,27 @@ def _row_work(
     model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
 ) -> tuple[Any, Columns, int]:
     problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
-    cores[-1] = cores[-1][..., : functions.shape[1]]  # The host would have to read the padding.
-    shared = (problem.basis, shared_dynamics(samples), cores)
+    shared = (problem.basis, shared_dynamics(samples), cores, np.zeros(functions.shape[1], "f4"))
     return shared, sample_columns(samples), contraction_width(problem, cores)
 
 
-def _row_kernel(form: Any, shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch) -> Any:
-    basis, dynamics, cores = shared
+@compiled("form", "n")
+def _leading(form: Any, n: int, value: jax.Array, channels: jax.Array, points: Points) -> Any:
+    """The results of the first n functions, so that the host need not read the padding."""
+    channels = channels[..., :n]
+    return value[:, :n], form(points.covariance, channels) if points.drift is None else channels[
+        :, 0
+    ]
+
+
+def _row_kernel(form: Any, shared: tuple[TracedBasis, Dynamics, Cores, Any], batch: Batch) -> Any:
+    basis, dynamics, cores, wanted = shared
     points = basis.points(dynamics, batch)
-    value, channels = derivatives(basis, cores, points)
-    return value, form(points.covariance, channels) if points.drift is None else channels[:, 0]
+    return _leading(form, len(wanted), *derivatives(basis, cores, points), points)
 
 
-_density_kernel = functools.partial(_row_kernel, compiled()(energy_density))
-_matrix_kernel = functools.partial(_row_kernel, compiled()(energy_matrices))
+_density_kernel = functools.partial(_row_kernel, energy_density)
+_matrix_kernel = functools.partial(_row_kernel, energy_matrices)
 
 
 def map_trajectories(function: Callable[[Any], Any], result: Any) -> Any:

@@ -145,8 +145,9 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
             best = search.best([best, trial])
         grids[trial] = few
     if best in guides:
-        penalties = [each * search.crossing(sums) for each in settings.PENALTIES[1:3]]
-        trial = search.train(best.fitted.variables, min(search.n + 1, 4), search.n, penalties)
+        # With a lower penalty, products close in on samples that the variables have seen.
+        penalty = settings.PENALTIES[1] * search.crossing(sums)
+        trial = search.train(best.fitted.variables, min(search.n + 1, 4), search.n, [penalty])
         return search.best([best, trial.handicapped(best.excess)], 1), active(best)
     return best, grids[best]
 

@@ -67,7 +67,7 @@ def _single(tree: Any) -> Any:
 def _evaluated(terms: Terms, batches: tuple[Batch, ...]) -> _Rows:
     stacked = jax.tree.map(lambda *pieces: jnp.stack(pieces), *batches)
     found = jax.lax.map(lambda x: _single(jax.vmap(terms.with_slopes)(x)), stacked.x)
-    return _Rows(stacked, *found)
+    return _Rows(stacked._replace(noise=_single(stacked.noise)), *found)
 
 
 def _outputs(
@@ -81,7 +81,7 @@ def _outputs(
 
     def energies(row: Batch, gradients: jax.Array) -> jax.Array:
         noise = task.dynamics.at(row, None)[1]
-        return noise.through(gradients.astype(row.x.dtype)).covariance() / 2
+        return noise.through(gradients.astype(noise.array.dtype)).covariance() / 2
 
     outputs, pull = jax.vjp(network, rows.values)
     gradients = task.terms.gradients(jax.vmap(pull)(mixtures)[0] * rows.slopes[None])
@@ -152,6 +152,7 @@ def _survey(p: _Parameters, task: _Task) -> Any:
     weights /= weights.sum(axis=1, keepdims=True)
     values = jnp.pad(outputs, ((0, 0), (1, 0)), constant_values=1).astype(weights.dtype)
     mass = (weights[:, None] * values.T[None]) @ values
+    energies = energies.astype(weights.dtype)
     energy = jnp.tensordot(weights, energies, 1)
     shares = weights[0] * jnp.tensordot(energies, _inverse(energy[0]), 2)
     return mass, jnp.pad(energy, ((0, 0), (1, 0), (1, 0))), weights[0] + shares / shares.sum()
