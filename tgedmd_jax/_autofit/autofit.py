@@ -105,7 +105,7 @@ def autofit(
     rows = None if lag is None or isinstance(lag, str) else whole_number("lag", lag, 1)
     samples, devices = with_periods(samples, periods), Devices.of(mesh)
     rng = np.random.default_rng(seed)
-    settings = f"autofit loop {n} {periods} {seed}" + f" {rows} {reversible}" * is_lagged
+    settings = f"autofit search {n} {periods} {seed}" + f" {rows} {reversible}" * is_lagged
     with devices.together():
         if is_lagged:
             samples = without_noise(samples)

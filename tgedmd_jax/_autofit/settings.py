@@ -14,7 +14,7 @@ N_FOLDS = 4  # Three quarters of the samples then choose much what all of them w
 N_BLOCKS = 32  # A rare state's visits fall in several folds, and blocks outlast the correlations.
 N_SHORT_BLOCKS = 256  # For the generator, so that no fold loses a whole umbrella window.
 MOST_ROWS = 2**17  # More rows than this hardly change the functions that are chosen.
-MOST_NUMBERS = 2**25  # The rows of the search times their width, which bounds its memory.
+MOST_NUMBERS = 2**26  # The rows of the search times their width, which bounds its memory.
 FEW_ROWS = 2**14  # These show where functions are needed, and which of two folds' are the same.
 HOPELESS = 0.3  # A proposal that trails by this much in log t on its own samples is given up.
 GUARDS = 2  # Further functions, so that one which is about to join the slowest is already there.
@@ -75,6 +75,9 @@ LEVEL = 0.95
 UNDERSTATED = 1.25  # Functions that were fitted to the samples understate the scatter among them.
 MOST_BIAS = 0.1  # Up to this, what held-out samples do not confirm of log t may be missing in full.
 SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
+PROBED = (
+    0.5  # Probes along one coordinate at a time see about this share of what a rate could lose.
+)
 FEWEST_ON_BARRIER = 8  # With fewer, a fitted function steps between them as it likes.
 FEWEST_IN_STATE = 16  # Fewer may be outliers, and an empty gap before them shows no high barrier.
 MOST_SMOOTHING = 6  # A rate that smoothing raises by a greater factor hangs on a gap.

@@ -73,6 +73,8 @@ def generator_search(
     notes = {
         "tried": search.tried,
         "optimism": optimism.tolist(),
+        "training": best.training[:n].tolist(),
+        "unseen": 1 - splits.span / len(samples),
         "smoothed": _first(smoothed[1:], n).tolist(),
         "bounds": _first(bounds[1:], n).tolist(),
         "covered": _first(few.shares, n).tolist(),
@@ -116,12 +118,10 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     trials = (sums.trial("sums", sums.terms.size, search.width, ridge) for ridge in ridges)
     variables = search.variables(search.climb(trials).fitted)
     guides = [search.cross_validate("sums over coordinates", search.fits(variables, linear))]
-    if samples.dim > 2:
-        network, excess = _network(search, sums, _few_coordinates(gradients(guides[0])), rng)
-        trial = search.cross_validate(
-            "network", search.fits(search.variables(lambda _: network), linear)
-        )
-        guides.append(trial.handicapped(excess))
+    for read in _readings(gradients(guides[0])) if samples.dim > 2 else ():
+        network, excess = _network(search, sums, read, rng)
+        fits = search.fits(search.variables(lambda _, own=network: own), linear)
+        guides.append(search.cross_validate("network", fits).handicapped(excess))
     best, grids, tried = search.best(guides), {}, []
     # The last guide is the winner, which may need fewer variables than its own guide had.
     for guide in (*sorted(guides, key=lambda trial: trial is not best), None):
@@ -176,19 +176,23 @@ def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
     return Active("variables of tempered weights", network, periodic, np.zeros(hot.n))
 
 
-def _few_coordinates(found: Gradients) -> Bool[np.ndarray, "d"]:
-    """Those that the network reads: the few that hold what the sums lack, or else all.
+def _readings(found: Gradients) -> list[Bool[np.ndarray, "d"]]:
+    """The sets of coordinates on which a network is tried: a few, or all, or one network on each.
 
-    To leave out a coordinate that it needs costs far more than to read a few that it does not.
+    Among many inputs, a network cannot tell a weak coupling from noise. So the functions whose lack
+    lies in a few coordinates get a network on those.
     """
-    if found.shares.shape[1] <= 2 * settings.FEW_COORDINATES:
-        return np.ones(found.shares.shape[1], bool)
-    lacking = found.gains.sum(axis=1) > settings.LEAST_SHARE
-    parts = (found.shares + found.gains)[lacking]
-    chosen = np.zeros(parts.shape[1], bool)
-    chosen[np.argsort(-parts.sum(axis=0))[: settings.FEW_COORDINATES]] = True
-    chosen &= parts.max(axis=0, initial=0) > settings.LEAST_SHARE / 4
-    return chosen | (not lacking.any() or parts[:, chosen].sum() <= 0.9 * parts.sum())
+    everything, few = np.ones(found.shares.shape[1], bool), settings.FEW_COORDINATES
+    if len(everything) <= 2 * few:
+        return [everything]
+    chosen, is_spread = ~everything, False
+    for parts in (found.shares + found.gains)[found.gains.sum(axis=1) > settings.LEAST_SHARE]:
+        wider = chosen | (parts > settings.LEAST_SHARE / 4)
+        if wider.sum() <= few and parts[wider].sum() > 0.9 * parts.sum():
+            chosen = wider
+        else:
+            is_spread = True
+    return [chosen] * bool(chosen.any()) + [everything] * (is_spread or not chosen.any())
 
 
 def _grids(search: Search, few: Active) -> list[Fits]:

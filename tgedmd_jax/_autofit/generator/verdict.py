@@ -20,6 +20,7 @@ from ..settings import (
     FEWEST_ON_BARRIER,
     MOST_BIAS,
     MOST_SMOOTHING,
+    PROBED,
     SHORTFALL,
     UNDERSTATED,
     WIDEST_INTERVAL,
@@ -55,7 +56,12 @@ def generator_estimate(
     sampling, n_blocks, messages = sampling_error(model, samples, n)
     doubt = np.array(notes["optimism"]) / 2
     spread = np.hypot(UNDERSTATED * sampling, doubt)
-    room = parts @ (support.headroom + np.log1p(found.gains.sum(axis=1))) if model.reversible else 0
+    lacking = -np.log1p(-(found.gains.sum(axis=1) / PROBED).clip(max=0.9))
+    # On rows that the search left out, what it fitted to noise no longer gains but costs.
+    lacking += notes["unseen"] * np.log(
+        support.rates / np.clip(notes["training"], 1e-300, None)
+    ).clip(0)
+    room = parts @ (support.headroom + lacking) if model.reversible else 0
     down, up = spread + doubt.clip(0, MOST_BIAS), spread + room + SHORTFALL
     lower, upper = _shared_ends(timescales, down, up)
     resolved = ~has_gap & (upper <= WIDEST_INTERVAL * lower) & (timescales > 0)
