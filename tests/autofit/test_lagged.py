@@ -61,7 +61,7 @@ def test_states_checks_and_score(two_flips):
     assert test.passed
     # Memberships are not quite crisp, which scales the whole decay by one factor.
     factors = (np.einsum("kii->k", test.estimated) - 1) / (4 * staying - 1)
-    assert 0.9 < factors.min() and factors.max() < min(1, factors.min() + 0.04)
+    assert factors.min() > 0.9 and factors.max() < min(1, factors.min() + 0.04)
     exact = np.exp(-2 * estimate.lag_time / np.array([30, 15, 10])).sum()
     assert tg.analysis.score(estimate, samples) == pytest.approx(exact, rel=0.03)
 

@@ -29,8 +29,8 @@ TAIL = 0.002  # The share of a variable's variance that lies beyond each end of 
 
 # The generator's functions, which must follow a barrier
 FINE_BINS = 32  # The step on a barrier of 15 kT is then two bins wide.
-# Up to 1,540 products solve in a moment. With few samples, a step in two variables wanders.
-GRID_BINS = {1: [(40,)], 2: [(30, 30), (14, 14)], 3: [(22, 10, 7)]}
+# Up to 1,540 products solve in a moment. With few samples, a fine step wanders between them.
+GRID_BINS = {1: [(40,), (14,)], 2: [(30, 30), (14, 14)], 3: [(22, 10, 7)]}
 NODES_PER_BIN = 3  # The quadrature of a step's square is then exact to a percent.
 MOST_MARGINALS = 32  # Variables that get local functions. The others enter the sums linearly.
 LEAST_SHARE = 0.02  # Of a function's Dirichlet form. A variable with less gets no grid.

@@ -175,8 +175,8 @@ def _line_kernel(shape: tuple[int, ...]) -> Any:
     @compiled()
     def kernel(shared: Any, batch: Batch, _: None) -> Any:
         dynamics, directions, layout = shared
-        rows = (each[..., None] for each in lines(dynamics, batch, directions))
-        return _count(*rows, batch.weights, layout, shape), None
+        y, variances = lines(dynamics, batch, directions)
+        return _count(y[..., None], variances[..., None], batch.weights, layout, shape), None
 
     return kernel
 

@@ -64,7 +64,8 @@ class ResidentStream(HostStream):
 
     def batches(self, columns: Columns, size: int = 0, first: int = 0) -> Iterator[Batch]:
         for k, weights in enumerate(self.weights.astype(working_dtype())):
-            yield Batch(*(column and column[k] for column in columns))._replace(weights=weights)
+            pieces: Any = (column and column[k] for column in columns)
+            yield Batch(*pieces)._replace(weights=weights)
 
     def _device_batches(self, columns: Columns, size: int, first: int) -> Iterator[Batch]:
         batches = list(self.batches(columns))

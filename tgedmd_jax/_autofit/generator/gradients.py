@@ -45,7 +45,7 @@ class Gradients(NamedTuple):
 class _Rows(NamedTuple):
     """At each sample: f, ½a∇f, ½∇f·a∇f, and the diagonal of ½a."""
 
-    values: Float[jax.Array, "b n"]
+    values: Float[Array, "b n"]
     fluxes: Float[jax.Array, "b n d"]
     densities: Float[jax.Array, "b n"]
     variances: Float[jax.Array, "b d"]
@@ -78,12 +78,12 @@ class _Shapes(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """Each function's rate, where its step lies among its values, and its main coordinate."""
+    """Each function's main coordinate, its rate, and where its step lies among its values."""
 
+    main: Int[Array, "n"]
     rates: Float[Array, "n"]
     centres: Float[Array, "n"]
     widths: Float[Array, "n"]
-    main: Int[Array, "n"]
 
 
 @compiled()
@@ -160,7 +160,7 @@ def gradients_of(
     products, squares, (rates, first, second) = (np.asarray(each, float) for each in sums)
     rates = rates.clip(1e-30)
     widths = np.sqrt((second / rates - (first / rates) ** 2).clip(1e-6))
-    steps = _Steps(*placed((rates, first / rates, widths)), squares.argmax(axis=1).astype(np.int32))
+    steps = _Steps(squares.argmax(axis=1).astype(np.int32), *placed((rates, first / rates, widths)))
     shared = (shared, placed(_Shapes.of(few)), steps)
     job = dataclasses.replace(job, kernel=_probe, shared=shared, cache_width=0, precompiled=False)
     residuals, scatter, forms = (np.asarray(each, float) for each in problem.reduce(job, rows)[0])

@@ -118,10 +118,12 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     trials = (sums.trial("sums", sums.terms.size, search.width, ridge) for ridge in ridges)
     variables = search.variables(search.climb(trials).fitted)
     guides = [search.cross_validate("sums over coordinates", search.fits(variables, linear))]
-    for read in _readings(gradients(guides[0])) if samples.dim > 2 else ():
-        network, excess = _network(search, sums, read, rng)
-        fits = search.fits(search.variables(lambda _, own=network: own), linear)
-        guides.append(search.cross_validate("network", fits).handicapped(excess))
+    if samples.dim > 2:
+        network, excess = _network(search, sums, _readings(gradients(guides[0])), rng)
+        trial = search.cross_validate(
+            "network", search.fits(search.variables(lambda _: network), linear)
+        )
+        guides.append(trial.handicapped(excess))
     best, grids, tried = search.best(guides), {}, []
     # The last guide is the winner, which may need fewer variables than its own guide had.
     for guide in (*sorted(guides, key=lambda trial: trial is not best), None):
@@ -153,11 +155,11 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
 
 
 def _network(
-    search: Search, sums: Sums, read: Bool[np.ndarray, "d"], rng: np.random.Generator
+    search: Search, sums: Sums, readings: list[Bool[np.ndarray, "d"]], rng: np.random.Generator
 ) -> tuple[Network, Float[np.ndarray, "k"]]:
     search.show("network")
     ridge = settings.PENALTIES[-2] * search.crossing(sums)
-    return perceptron(search.splits, sums, read, search.width, search.n, ridge, rng)
+    return perceptron(search.splits, sums, readings, search.width, search.n, ridge, rng)
 
 
 def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
@@ -166,7 +168,7 @@ def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
     A rare state adds little variance, so only a function that already steps on its barrier is slow.
     Nothing smoother leads the search there, but a biased run has many samples of that state.
     """
-    network = _network(hot, _sums(hot, rng), np.ones(hot.splits.samples.dim, bool), rng)[0]
+    network = _network(hot, _sums(hot, rng), [np.ones(hot.splits.samples.dim, bool)], rng)[0]
     outputs = hot.projected(network).samples
     variances = outputs.weights[:, None] * np.concatenate(outputs.trajectories, dtype=float) ** 2
     # A network can be flat on a few outliers. They are no state, so such outputs come last.
@@ -177,10 +179,10 @@ def _rare_states(hot: Search, rng: np.random.Generator) -> Active:
 
 
 def _readings(found: Gradients) -> list[Bool[np.ndarray, "d"]]:
-    """The sets of coordinates on which a network is tried: a few, or all, or one network on each.
+    """The sets of coordinates that the network's first units read: a few, or all, or both.
 
-    Among many inputs, a network cannot tell a weak coupling from noise. So the functions whose lack
-    lies in a few coordinates get a network on those.
+    Among many inputs, a unit does not find a weak coupling. So the functions whose lack lies in a
+    few coordinates get units that read only those.
     """
     everything, few = np.ones(found.shares.shape[1], bool), settings.FEW_COORDINATES
     if len(everything) <= 2 * few:

@@ -15,6 +15,7 @@ from ..._preprocess.pairing import attach_pairs
 from ..._samples.batches import Columns, row_batches
 from ..._samples.ito import Batch
 from ..._samples.samples import Samples, subset, without_noise
+from ..._tensor.arrays import Array
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.folds import deal_blocks, fold_rows
@@ -101,7 +102,7 @@ def _functions(search: Search, sums: Trial[Callable[[int], Network]]) -> Trial[F
     return search.best([alone, best])
 
 
-def _batches(fitted: Model | Network, samples: Samples, turn: np.ndarray) -> Iterator[jax.Array]:
+def _batches(fitted: Model | Network, samples: Samples, turn: np.ndarray) -> Iterator[Array]:
     """These combinations of the slowest functions after the constant."""
     if isinstance(fitted, Model):
         functions = np.asarray(fitted.eigenvectors)[:, 1 : 1 + len(turn)]

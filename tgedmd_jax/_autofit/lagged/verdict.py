@@ -69,7 +69,7 @@ def lagged_estimate(
     # Symmetrising shortens a process that rotates, so the order of its neighbours is not known.
     are_near = np.abs(np.log(timescales[:, None] / timescales)) < np.log(2)
     still = np.where(still == 0, (are_near * still.clip(max=0)).min(axis=1), still)
-    expected, spans = exposure / timescales, upper / lower.clip(1e-300)
+    expected, spans = exposure / timescales, upper / lower.clip(1e-100 * upper + 1e-300)
     facts = (timescales, held_out, counted, expected, still, imbalance, notes["outlasted"], spans)
     processes = [_Process(*each) for each in zip(*facts, strict=True)]
     reasons = [_reason(each, model, pairing, notes["n_lags"]) for each in processes]

@@ -52,8 +52,8 @@ def ranges_of(variables: ResidentStream, spared: int = 0) -> Float[np.ndarray, "
     """The `ranges` of some evenly spread rows that have any weight."""
     chosen, states = few_batches(variables), variables.samples.trajectories
     used = variables.weights[chosen].ravel() > 0
-    spared = np.int32(spared * (used.sum() > 4 * spared))
-    return np.asarray(_ranges([states[k] for k in chosen], used, spared), float)
+    ends = np.int32(spared * (used.sum() > 4 * spared))
+    return np.asarray(_ranges([states[k] for k in chosen], used, ends), float)
 
 
 def axis_of(ends: Float[np.ndarray, "2"], n_bins: int, period: float | None = None) -> Axis:

@@ -167,6 +167,7 @@ def _kernel(shared: tuple[Terms, Dynamics], batch: Batch, _: None) -> Any:
     terms, dynamics = shared
     weights = batch.weights[:, None]
     if dynamics.lag is None:
+        assert terms.lines is not None
         values, slopes = jax.vmap(terms.with_slopes)(batch.x)
         variances = lines(dynamics, batch, terms.lines)[1][:, terms.owners]
         changes = slopes * jnp.sqrt(variances.clip(0))
