@@ -42,31 +42,30 @@ class HeldOut(NamedTuple):
 
 @compiled()
 def _sums(value: jax.Array, channels: jax.Array, points: Points, scales: jax.Array) -> Any:
-    """The moments, and the sum of the squares of the samples' scaled parts in the stiffness."""
+    """The moments and the sum of the squared parts of the stiffness; and the values times √w."""
     parts = points.weights[:, None] * energy_density(points.covariance, channels) * scales[None]
-    return *batch_moments(value, channels, points)[:2], (parts**2).sum(axis=0)
+    sums = *batch_moments(value, channels, points)[:2], (parts**2).sum(axis=0)
+    return sums, value * jnp.sqrt(points.weights)[:, None]
 
 
 def _kernel(shared: Any, batch: Batch, _: None) -> Any:
     basis, dynamics, cores, scales = shared
     points = basis.points(dynamics, batch)
-    value, channels = derivatives(basis, cores, points)
-    return _sums(value, channels, points, scales), value
+    return _sums(*derivatives(basis, cores, points), points, scales)
 
 
-@compiled()
-def _overlaps(values: Any, weights: Float[jax.Array, "few b"]) -> jax.Array:
-    rows = jnp.hstack([joined(batches) for batches in values])
-    return rows.T @ (weights.reshape(-1, 1) * rows)
+@compiled("k")
+def _overlaps(values: Any, k: int) -> jax.Array:
+    rows = jnp.hstack([joined(batches)[:, :k] for batches in values])
+    return rows.T @ rows
 
 
 def held_out(models: Sequence[Model], splits: Sequence[Splits], k: int) -> HeldOut:
     """Each model has the samples in its own variables."""
     rates = np.abs(np.asarray(models[0].eigenvalues, float)[:k])
     scales = np.r_[0, 1 / rates[1:].clip(1e-30)]  # They keep the squares within float32's range.
-    weights = splits[0].rows.weights
-    common = np.isin(np.arange(len(weights)), few_batches(splits[0].rows))[:, None] * weights
-    common = common if common.any() else weights
+    chosen, common = few_batches(splits[0].rows), np.zeros_like(splits[0].rows.weights)
+    common[chosen] = splits[0].rows.weights[chosen]
 
     def sums(model: Model, rows: ResidentStream) -> tuple[Any, list[jax.Array]]:
         problem = problem_of(model.basis, rows)
@@ -80,14 +79,9 @@ def held_out(models: Sequence[Model], splits: Sequence[Splits], k: int) -> HeldO
     forms, squares, values = [], 0, []
     for fold, (model, own) in enumerate(zip(models, splits, strict=True)):
         (mass, stiffness, square), share = sums(model, own.held_out(fold))[0], own.share(fold)
-        forms.append(
-            [share * mirror_upper(each[:k, :k]).astype(float) for each in (mass, -stiffness)]
-        )
+        forms.append(share * mirror_upper(np.array([mass, -stiffness], float)[:, :k, :k]))
         squares += share**2 * square[:k].astype(float)
         values.append(sums(model, own.rows.with_weights(common))[1])
     found = Forms(*np.stack(forms, axis=1))
-    used = common[common.astype(working_dtype()).any(axis=1)] / common.sum()
-    overlaps = np.asarray(_overlaps(values, used.astype(working_dtype())), float)
-    kept = np.flatnonzero(np.arange(len(overlaps)) % (len(overlaps) // len(models)) < k)
     counts = (scales * found.total().energy.diagonal()) ** 2 / np.clip(squares, 1e-300, None)
-    return HeldOut(found, overlaps[np.ix_(kept, kept)], counts)
+    return HeldOut(found, np.asarray(_overlaps(values, k), float), counts)

@@ -75,9 +75,7 @@ LEVEL = 0.95
 UNDERSTATED = 1.25  # Functions that were fitted to the samples understate the scatter among them.
 MOST_BIAS = 0.1  # Up to this, what held-out samples do not confirm of log t may be missing in full.
 SHORTFALL = 0.01  # What a finite basis misses of log t, however many the samples.
-PROBED = (
-    0.5  # Probes along one coordinate at a time see about this share of what a rate could lose.
-)
+PROBED = 0.5  # Of what a barrier's tilt along a few coordinates costs, the probes see this share.
 FEWEST_ON_BARRIER = 8  # With fewer, a fitted function steps between them as it likes.
 FEWEST_IN_STATE = 16  # Fewer may be outliers, and an empty gap before them shows no high barrier.
 MOST_SMOOTHING = 6  # A rate that smoothing raises by a greater factor hangs on a gap.

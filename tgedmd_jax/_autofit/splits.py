@@ -89,11 +89,14 @@ def batch_size(samples: Samples, devices: Devices) -> int:
 
 
 def few_batches(rows: ResidentStream) -> Int[np.ndarray, "few"]:
-    """The numbers of some batches that are spread over all the rows, and hold about `FEW_ROWS`."""
+    """The numbers of some batches that hold about `FEW_ROWS` rows, and are spread over them all.
+
+    If those have no weight, all batches are returned.
+    """
     count, size = rows.weights.shape
-    turns = np.arange(0, count, N_FOLDS * max(1, count * size // FEW_ROWS))
-    chosen = (turns[:, None] + np.arange(N_FOLDS)).ravel()
-    return chosen[chosen < count]
+    turns = np.arange(count) // N_FOLDS
+    are_chosen = turns % max(1, count * size // FEW_ROWS) == 0
+    return np.flatnonzero(are_chosen | (not rows.weights[are_chosen].any()))
 
 
 def _batches(

@@ -37,9 +37,8 @@ def generator_search(
     show: Callable[[str], None],
 ) -> Found:
     """The slowest n functions of the Dirichlet form, and after them some that are faster."""
-    splits = Splits.of(
-        samples, deal_blocks(settings.N_SHORT_BLOCKS, settings.N_FOLDS, rng), devices
-    )
+    folds = deal_blocks(settings.N_SHORT_BLOCKS, settings.N_FOLDS, rng)
+    splits = Splits.of(samples, folds, devices)
     rows = splits.rows.over(without_drift(splits.samples))
     search = Search(Splits(rows, without_drift(splits.few), splits.span), n, show)
     sums = _sums(search, rng)
@@ -59,9 +58,8 @@ def generator_search(
 
     show("lower bounds")
     binned = Binned.of(search.projected(few.network).rows, few, settings.GRID_BINS[few.size][0])
-    smoothed, bounds = (
-        binned.slowest(n, rule)[1] for rule in (settings.FITTING, settings.BOUNDING)
-    )
+    smoothed = binned.slowest(n, settings.FITTING)[1]
+    bounds = binned.slowest(n, settings.BOUNDING)[1]
     fits = best.fitted
     fits = dataclasses.replace(fits, proposal=polynomials) if fits.proposal is linear else fits
     space = fits.space(settings.MOST_FEATURES, n, without_drift(samples))
@@ -120,10 +118,8 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
     guides = [search.cross_validate("sums over coordinates", search.fits(variables, linear))]
     if samples.dim > 2:
         network, excess = _network(search, sums, _readings(gradients(guides[0])), rng)
-        trial = search.cross_validate(
-            "network", search.fits(search.variables(lambda _: network), linear)
-        )
-        guides.append(trial.handicapped(excess))
+        fits = search.fits(search.variables(lambda _: network), linear)
+        guides.append(search.cross_validate("network", fits).handicapped(excess))
     best, grids, tried = search.best(guides), {}, []
     # The last guide is the winner, which may need fewer variables than its own guide had.
     for guide in (*sorted(guides, key=lambda trial: trial is not best), None):
@@ -150,8 +146,8 @@ def _functions(search: Search, sums: Sums, rng: np.random.Generator) -> tuple[Tr
         # With a lower penalty, products close in on samples that the variables have seen.
         penalty = settings.PENALTIES[1] * search.crossing(sums)
         trial = search.train(best.fitted.variables, min(search.n + 1, 4), search.n, [penalty])
-        return search.best([best, trial.handicapped(best.excess)], 1), active(best)
-    return best, grids[best]
+        best = search.best([best, trial.handicapped(best.excess)], 1)
+    return best, grids.get(best) or active(best)
 
 
 def _network(
