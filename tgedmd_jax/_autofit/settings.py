@@ -43,7 +43,8 @@ CLEAR_RESIDUAL = 4  # Standard errors. Hundreds of residuals are tried, so three
 MOST_INPUTS = 192  # Of the network. Faster sums than these add more noise than they take off.
 AS_SLOW = 0.97  # With a drift, a smooth space whose timescales reach this share misses no barrier.
 # The smallest network, and the fewest steps, that follow a wavy barrier to within 3%.
-HIDDEN_UNITS, MINIBATCH, ROUND, MOST_ROUNDS, LEARNING_RATE = 48, 384, 100, 20, 0.02
+HIDDEN_UNITS, MINIBATCH, ROUND, MOST_ROUNDS, LEARNING_RATE = 48, 512, 100, 20, 0.02
+WEIGHT_DECAY = 0.2  # At 1 no step gets steep, and at 0.05 outliers are learnt by heart.
 
 
 class Smoothing(NamedTuple):

@@ -17,7 +17,7 @@ from ..settings import HIDDEN_UNITS, MOST_INPUTS
 from ..splits import Splits
 from .steps import with_readout
 from .sums import Sums
-from .training import Parameters, Task, evaluated, on_terms, rounds, single
+from .training import Parameters, Task, evaluated, luck_of_fold, on_terms, rounds, single
 
 
 def perceptron(
@@ -49,14 +49,21 @@ def perceptron(
     on_one = splits.rows.devices.on_first  # A minibatch is too small to share out.
     batches = on_one(tuple(splits.rows.batches(sample_columns(splits.samples))))
     training = np.where(splits.training(0).weights > 0, splits.rows.weights, 0)
-    fixed = (single(first), shared_dynamics(splits.samples), training.astype(working_dtype()))
-    task = Task(sums.terms, evaluated(sums.terms, batches), None, *on_one(fixed))
+    fixed = (
+        *single((basis, first)),
+        shared_dynamics(splits.samples),
+        training.astype(working_dtype()),
+    )
+    task = Task(sums.terms, evaluated(sums.terms, batches), *on_one(fixed))
+    luck = luck_of_fold(on_one(single(p)), task)
 
     def trained(p: Parameters, group: int) -> tuple[Parameters, np.ndarray, Forms]:
         p = jax.tree.map(np.array, single(p))
         p.first[group] = rng.normal(size=p.first[group].shape) * spreads[group, :, None]
         joined = on_one(single(basis * (np.arange(len(basis)) <= group)[:, None, None]))
-        return best_round(rounds(p, task._replace(basis=joined), n, rng), 4, 0.004 * n, fewest=7)
+        return best_round(
+            rounds(p, task._replace(basis=joined), luck, n, rng), 4, 0.004 * n, fewest=7
+        )
 
     p, excess, forms = trained(p, 0)
     for group in range(1, len(basis)):

@@ -17,7 +17,7 @@ from ..._samples.ito import Batch, Dynamics
 from ..._tensor.compilation import compiled
 from ..._validation.forms import Forms, ritz
 from ..._validation.score import discounted, ritz_rates, variational_score
-from ..settings import LEARNING_RATE, MINIBATCH, MOST_ROUNDS, ROUND
+from ..settings import LEARNING_RATE, MINIBATCH, MOST_ROUNDS, ROUND, WEIGHT_DECAY
 from .sums import Terms
 
 
@@ -95,26 +95,30 @@ class _Round(NamedTuple):
     Attributes:
         draws, signs: random numbers, which pick each minibatch and mix the functions at its rows.
         functions: the eigenfunctions among the outputs, with E + shift·M = 1.
+        importance: of each. Fast functions would otherwise take most of the units.
         scale: multiplies the learning rate.
     """
 
     draws: Float[Any, "steps b"]
     signs: Float[Any, "steps b k"]
     functions: Float[Any, "k k"]
+    importance: Float[Any, "k"]
     shift: Any
     scale: Any
 
 
 def _loss(p: Parameters, task: Task, rows: _Rows, signs: jax.Array, given: _Round) -> jax.Array:
-    """It has the gradient of tr(E + shift·M) − log det M, for the round's functions.
+    """Σ importance·(E + shift·M − log M) over the round's functions.
 
-    The least value over all their combinations is Σ log(rate + shift), up to a constant. Each row
-    differentiates one sum of them with random signs, which gives the trace on average.
+    In the logarithm, each counts only with the variance that the slower ones leave it. The least
+    value is then Σ importance·log(rate + shift), up to a constant. Each row differentiates one sum
+    of the functions with random signs, which gives Σ importance·E on average.
 
     In M the outputs' Mahalanobis norm is capped at three standard deviations. Otherwise the network
     learns a few rare samples by heart, and claims that they never change.
     """
-    outputs, energies = _outputs(p, task, rows, (signs @ given.functions.T)[None])
+    mixtures = signs @ (given.functions * jnp.sqrt(given.importance)[None]).T
+    outputs, energies = _outputs(p, task, rows, mixtures[None])
     weights = rows.batch.weights
 
     def covariance(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -124,14 +128,16 @@ def _loss(p: Parameters, task: Task, rows: _Rows, signs: jax.Array, given: _Roun
     outputs, mass = covariance(outputs)
     norms = ((outputs @ _inverse(mass)) * outputs).mean(axis=1, keepdims=True)
     mass = covariance(outputs / jnp.sqrt(1 + norms / 9))[1]
-    factors = given.shift * given.functions @ given.functions.T - _inverse(mass)
-    return single(weights @ energies[:, 0, 0]) + (jax.lax.stop_gradient(factors) * mass).sum()
+    mass = given.functions.T @ mass @ given.functions
+    own = jnp.linalg.cholesky(mass * (1 + 1e-4 * jnp.eye(len(mass), dtype=mass.dtype))).diagonal()
+    variances = given.importance @ (given.shift * mass.diagonal() - 2 * jnp.log(own))
+    return single(weights @ energies[:, 0, 0]) + variances
 
 
 def _optimizer() -> Any:
     import optax  # It is slow to import.
 
-    return optax.adamw(LEARNING_RATE, b2=0.99, weight_decay=0.3)
+    return optax.adamw(LEARNING_RATE, b2=0.99, weight_decay=WEIGHT_DECAY)
 
 
 @compiled()
@@ -178,7 +184,19 @@ def _train(state: Any, like: Parameters, task: Task, chances: jax.Array, given: 
     return state, unravel(state[1])
 
 
-def rounds(p: Parameters, task: Task, n: int, rng: np.random.Generator) -> Iterator[Any]:
+def luck_of_fold(p: Parameters, task: Task) -> Float[np.ndarray, "k"]:
+    """The factor by which the held-out fold flatters the rates of outputs that it has not chosen.
+
+    A fold with few samples on a barrier would hide that much overfitting.
+    """
+    forms = Forms(*(np.asarray(each, float) for each in _survey(p, task)[:2]))
+    own, unseen = ritz_rates(forms).clip(1e-300)
+    return (own / unseen).clip(1, 1e100)
+
+
+def rounds(
+    p: Parameters, task: Task, luck: Float[np.ndarray, "k"], n: int, rng: np.random.Generator
+) -> Iterator[Any]:
     """Before each round: the held-out loss, and the parameters, excess rates and training forms."""
     vector = np.concatenate([each.ravel() for each in p])
     shapes = jax.eval_shape(_optimizer().init, vector)
@@ -187,12 +205,13 @@ def rounds(p: Parameters, task: Task, n: int, rng: np.random.Generator) -> Itera
     for k in range(MOST_ROUNDS):
         mass, energy, chances = _survey(p, task)
         forms = Forms(np.asarray(mass, float), np.asarray(energy, float))
-        own, unseen = ritz_rates(forms).clip(1e-300)
+        own, unseen = ritz_rates(forms).clip(1e-300) * np.array([np.ones_like(luck), luck])
         scores = discounted(variational_score(own, None), variational_score(unseen, None), 0.5)
         yield -scores[:n].sum(), (p, (unseen / own).clip(1), forms.part(0))
         shift, draws = own[0] / 20, rng.random((ROUND, MINIBATCH)).astype(chances.dtype)
         signs = rng.choice([-1.0, 1.0], (*draws.shape, len(own)))
         # The learning rate starts low, so that the early rounds show where overfitting begins.
         scale = np.array(1.5 ** (k - 4) if k < 4 else 0.88 ** (k - 4))
-        settings = single((signs, ritz(forms.part(0), shift)[1][1:, 1:], shift, scale))
+        importance = np.sqrt(own[0] / own)
+        settings = single((signs, ritz(forms.part(0), shift)[1][1:, 1:], importance, shift, scale))
         state, p = _train(state, p, task, chances, _Round(draws, *settings))
