@@ -24,7 +24,7 @@ from .._tensor.arrays import pad_to
 from .settings import FEW_ROWS, MOST_NUMBERS, MOST_ROWS, N_FOLDS, N_SHORT_BLOCKS
 
 ALL = N_FOLDS  # In place of the fold that is held out: none is.
-_ROUNDED = 256  # Batches hold a multiple of this many rows, so that similar data share programs.
+_SIZES = 16  # A batch has one of so many sizes, so that similar data share their programs.
 
 
 def block_edges(m: int, count: int) -> Int[np.ndarray, "blocks+1"]:
@@ -84,7 +84,7 @@ def batch_size(samples: Samples, devices: Devices) -> int:
     """That of the search, with which a fold fills its batches. Later passes share its programs."""
     most = len(_thinned(samples)[0]) // N_FOLDS + N_SHORT_BLOCKS // N_FOLDS
     wanted = default_batch_size(2 * noise_width(samples), MOST_ROWS) * devices.count
-    count, unit = -(-most // wanted), min(wanted, _ROUNDED * devices.count)
+    count, unit = -(-most // wanted), devices.count * -(-wanted // (_SIZES * devices.count))
     return unit * -(-most // (count * unit))
 
 
