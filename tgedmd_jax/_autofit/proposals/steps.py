@@ -53,7 +53,8 @@ def ranges_of(variables: ResidentStream, spared: int = 0) -> Float[np.ndarray, "
     chosen, states = few_batches(variables), variables.samples.trajectories
     used = variables.weights[chosen].ravel() > 0
     ends = np.int32(spared * (used.sum() > 4 * spared))
-    return np.asarray(_ranges([states[k] for k in chosen], used, ends), float)
+    together = variables.devices.on_first([states[k] for k in chosen])  # A shared sort is slow.
+    return np.asarray(_ranges(together, used, ends), float)
 
 
 def axis_of(ends: Float[np.ndarray, "2"], n_bins: int, period: float | None = None) -> Axis:
