@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tensor.arrays import Array, is_traced, on_cpu, run_ahead, working_dtype
+from .._tensor.compilation import compiled
 from .._tensor.tiles import power_of_two
 from .columns import Column, concatenate, cut, offsets
 from .ito import Batch
@@ -90,6 +91,12 @@ def stacked_batches(columns: Columns, size: int, multiple: int = 1) -> Batch:
     return Batch(
         stack(concatenate(columns.x), "edge"), stack(weights / weights.sum(), "constant"), *rest
     )
+
+
+@compiled()
+def at_states(function: Callable[[jax.Array], jax.Array], batch: Batch) -> jax.Array:
+    """The kernel that evaluates a function of one state, which must be a pytree, on a batch."""
+    return jax.vmap(function)(batch.x)
 
 
 def row_batches(

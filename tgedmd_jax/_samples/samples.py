@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from .._tensor.arrays import Array, is_traced
 from .._tensor.compilation import compiled
-from .batches import Columns, map_rows
+from .batches import Columns, at_states, map_rows
 from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, concatenate, cut, offsets, require_finite, state_column
 from .descriptors import USE_JAX, descriptor_width, trace_descriptor
@@ -290,14 +290,9 @@ def as_variables(samples: Samples, columns: Columns) -> Samples:
     )
 
 
-@compiled()
-def _apply(function: ConvertedFunction, batch: Batch) -> jax.Array:
-    return jax.vmap(function)(batch.x)
-
-
 def _values(function: ConvertedFunction, x: Column, width: int) -> Any:
     """The function at each state, for work that holds `width` numbers a row."""
-    return map_rows(_apply, function, Columns(x), width)
+    return map_rows(at_states, function, Columns(x), width)
 
 
 def _replace(samples: Samples, **fields: Any) -> Samples:

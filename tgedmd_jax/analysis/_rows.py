@@ -13,7 +13,7 @@ from .._fit.model import Model, combined_cores, problem_with
 from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density, energy_matrices
 from .._generator.galerkin import contraction_width
-from .._samples.batches import Columns, map_rows, row_batches
+from .._samples.batches import Columns, at_states, map_rows, row_batches
 from .._samples.closures import ConvertedFunction, closure_convert
 from .._samples.columns import concatenate
 from .._samples.ito import Batch, Dynamics
@@ -45,14 +45,9 @@ def of_one_state(name: str, function: Callable[..., Any], dim: int) -> Converted
     return closure_convert(function, (dim,), name, "Write it with `jax.numpy`, for one state.")
 
 
-@compiled()
-def _apply(function: ConvertedFunction, batch: Batch) -> jax.Array:
-    return jax.vmap(function)(batch.x)
-
-
 def values_on(name: str, function: ConvertedFunction, piece: Samples) -> Float[np.ndarray, "b k"]:
     """A user's function at each row, flattened."""
-    rows = map_rows(_apply, function, Columns(piece.trajectories), piece.dim)
+    rows = map_rows(at_states, function, Columns(piece.trajectories), piece.dim)
     if not np.isfinite(rows).all():
         raise ValueError(f"`{name}` gives NaN or infinity at a sample. Make it finite at all.")
     return np.asarray(rows, float).reshape(len(piece), -1)
@@ -100,9 +95,8 @@ def _row_work(
 def _leading(form: Any, n: int, value: jax.Array, channels: jax.Array, points: Points) -> Any:
     """The results of the first n functions, so that the host need not read the padding."""
     channels = channels[..., :n]
-    return value[:, :n], form(points.covariance, channels) if points.drift is None else channels[
-        :, 0
-    ]
+    other = form(points.covariance, channels) if points.drift is None else channels[:, 0]
+    return value[:, :n], other
 
 
 def _row_kernel(form: Any, shared: tuple[TracedBasis, Dynamics, Cores, Any], batch: Batch) -> Any:

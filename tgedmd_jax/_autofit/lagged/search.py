@@ -12,11 +12,9 @@ from ..._basis.network import Network
 from ..._execution.devices import Devices
 from ..._fit.model import Model, value_batches
 from ..._preprocess.pairing import attach_pairs
-from ..._samples.batches import Columns, row_batches
-from ..._samples.ito import Batch
+from ..._samples.batches import Columns, at_states, row_batches
 from ..._samples.samples import Samples, subset, without_noise
 from ..._tensor.arrays import Array
-from ..._tensor.compilation import compiled
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.folds import deal_blocks, fold_rows
 from ..._validation.forms import Forms, eigenbasis
@@ -108,12 +106,7 @@ def _batches(fitted: Model | Network, samples: Samples, turn: np.ndarray) -> Ite
         functions = np.asarray(fitted.eigenvectors)[:, 1 : 1 + len(turn)]
         return value_batches(fitted, samples, functions @ turn)
     turned = with_readout(fitted, np.asarray(fitted.readout)[:, : len(turn)] @ turn)
-    return row_batches(_outputs, turned, Columns(samples.trajectories), samples.dim + turned.width)
-
-
-@compiled()
-def _outputs(network: Network, batch: Batch) -> jax.Array:
-    return jax.vmap(network)(batch.x)
+    return row_batches(at_states, turned, Columns(samples.trajectories), samples.dim + turned.width)
 
 
 def _cross_fitted(trial: Trial, samples: Samples, folds: np.ndarray) -> Float[jax.Array, "m k"]:

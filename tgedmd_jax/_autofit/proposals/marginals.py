@@ -35,12 +35,11 @@ def marginals(splits: Splits, directions: Float[np.ndarray, "p d"], count: int) 
     with threads_for(0):
         for k, (axis, histogram) in enumerate(zip(axes, counted, strict=True)):
             if np.count_nonzero(histogram.counts.any(axis=0)) > 1 and histogram.fluxes.any():
-                forms = histogram.forms([step_table(axis)])
-                found = slowest_functions(forms, 0.0, 1 + count + GUARDS, np.finfo(float).eps)[
-                    :, 1:
-                ]
+                table, wanted = step_table(axis), 1 + count + GUARDS
+                forms = histogram.forms([table])
+                found = slowest_functions(forms, 0.0, wanted, np.finfo(float).eps)[:, 1:]
                 # Among many coordinates, some have outliers. A mark on those would come first.
-                squares, counts = (step_table(axis)[0] @ found) ** 2, histogram.counts.sum(axis=0)
+                squares, counts = (table[0] @ found) ** 2, histogram.counts.sum(axis=0)
                 members = (counts @ squares) ** 2 / (counts @ squares**2)
                 found = found[:, members >= FEWEST_IN_STATE][:, :count]
                 coefficients[k, :, : found.shape[1]] = found

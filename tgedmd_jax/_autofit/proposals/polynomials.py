@@ -30,9 +30,8 @@ def _monomials(k: int, degree: int) -> list[Float[np.ndarray, "r 1+degree s"]]:
 
 def linear(variables: ResidentStream, count: int) -> tuple[TensorBasis, Solver]:
     """The constant and the variables as they are."""
-    return TensorBasis([Monomials(1)] * variables.samples.dim), Fixed(
-        _monomials(variables.samples.dim, 1)
-    )
+    k = variables.samples.dim
+    return TensorBasis([Monomials(1)] * k), Fixed(_monomials(k, 1))
 
 
 def polynomials(variables: ResidentStream, count: int) -> tuple[TensorBasis, Solver]:
