@@ -6,7 +6,7 @@ the partial product, which is carried from mode to mode.
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from .._tensor import blocks, rows
 from .._tensor.arrays import Array, to_host_if_cpu
 from .._tensor.compilation import compiled
 from .._tensor.costs import runs_of_cores
-from .._tensor.factors import outer_rows
 
 Cores = Sequence[Array]
 Reads = tuple[tuple[int, ...], ...]
@@ -174,21 +173,19 @@ def increment_step(
     return first, (second - first)[:, None]
 
 
-def products(
+def extension(
+    core: Float[jax.Array, "r n s"],
     value: Float[jax.Array, "b r"],
-    channels: Float[jax.Array, "b c r"],
+    channels: Float[Any, "b c r"],
     jet: Float[jax.Array, "b rows n"],
     columns: Int[Array, "rows-1"],
     points: Points,
-) -> tuple[Float[jax.Array, "b r*n"], Float[jax.Array, "b c r*n"]]:
-    """All products of r functions with one mode's, and their gradients or their increments."""
-    first = outer_rows(value, jet[:, 0])
+) -> tuple[Float[jax.Array, "b s"], Float[jax.Array, "b c s"]]:
+    """Extend r functions by one core, with their gradients in all variables or their increments."""
     if points.later is not None:
-        second = outer_rows(value + channels[:, 0], jet[:, 0] + jet[:, 1])
-        return first, (second - first)[:, None]
-    gradient = channels[..., None] * jet[:, None, None, 0]
-    gradient = gradient.at[:, columns].add(value[:, None, :, None] * jet[:, 1:, None])
-    return first, gradient.reshape(*channels.shape[:2], -1)
+        return increment_step(core, value, channels, jet)
+    opened, carried = blocks.fan_out(core, value, jet), blocks.carrier(core)(channels, jet[:, 0])
+    return opened[:, 0], carried.at[:, columns].add(opened[:, 1:])
 
 
 def increments(

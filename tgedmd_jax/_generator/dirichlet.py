@@ -6,7 +6,7 @@ A covariance a is (b, D, D) on a batch, or (b, D) if it is diagonal.
 from typing import Any
 
 import jax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._basis.traced import Points
 from .._tensor.arrays import Array
@@ -33,6 +33,17 @@ def energy_matrices(
 ) -> Float[jax.Array, "b r r"]:
     """½∇fᵀa∇g at each sample, for all pairs of functions."""
     return half_flux(covariance, gradient).mT @ gradient
+
+
+def mode_energy(
+    points: Points, jet: Float[jax.Array, "b rows n"], columns: Int[Array, "rows-1"]
+) -> Float[jax.Array, "b n n"]:
+    """`energy_matrices` of the functions of one mode, which reads these variables."""
+    if points.later is not None:
+        return energy_matrices(points.covariance, jet[:, 1:])
+    covariance = points.covariance[:, columns]
+    covariance = covariance[:, :, columns] if covariance.ndim == 3 else covariance
+    return energy_matrices(covariance, jet[:, 1:])
 
 
 def dirichlet_metric(points: Points) -> Float[Any, "b D ..."]:

@@ -6,18 +6,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._basis.traced import Points, TracedBasis, TracedMode, mode_jet
 from .._execution.stream import Pass
-from .._generator.contraction import products
+from .._generator.contraction import extension
+from .._generator.dirichlet import energy_matrices, half_flux, mode_energy
 from .._generator.galerkin import Moments, batch_moments
 from .._generator.problem import Problem
 from .._samples.ito import Batch, Dynamics
 from .._samples.samples import shared_dynamics
-from .._tensor.arrays import pad_to, threads_for, working_dtype
+from .._tensor.arrays import Array, pad_to, threads_for, working_dtype
+from .._tensor.blocks import small_products
 from .._tensor.compilation import compiled
-from .._tensor.symmetric import inner, mirror_upper
+from .._tensor.factors import outer_rows
+from .._tensor.spectral import sign_probe
+from .._tensor.symmetric import inner, mirror_upper, pair_positions, pair_products, upper_triangles
 from .._validation.forms import Forms, slowest_functions
 from .base import Solver, Subspace
 
@@ -81,20 +85,44 @@ def _start(points: Points, rank: int) -> _Left:
     return _Left(points, value, jnp.zeros((*points.covariance.shape[:2], rank)))
 
 
-def _products(left: _Left, mode: TracedMode) -> tuple[jax.Array, jax.Array]:
-    jet = mode_jet(mode, left.points)
-    return products(left.value, left.channels, jet, mode.columns, left.points)
-
-
 @compiled()
 def _advance(left: _Left, mode: TracedMode, core: Float[jax.Array, "r n s"]) -> _Left:
-    matrix = core.reshape(-1, core.shape[2])
-    return _Left(left.points, *(rows @ matrix for rows in _products(left, mode)))
+    points, value, channels = left
+    jet = mode_jet(mode, points)
+    return _Left(points, *extension(core, value, channels, jet, mode.columns, points))
+
+
+def _lagged_moments(left: _Left, jet: Float[jax.Array, "b 2 n"]) -> tuple[jax.Array, ...]:
+    """Increments obey no product rule that would split the sums, so the products are formed."""
+    first = outer_rows(left.value, jet[:, 0])
+    second = outer_rows(left.value + left.channels[:, 0], jet[:, 0] + jet[:, 1])
+    return batch_moments(first, (second - first)[:, None], left.points)
+
+
+def _factored_moments(
+    left: _Left, jet: Float[jax.Array, "b rows n"], columns: Int[Array, "rows-1"]
+) -> tuple[jax.Array, ...]:
+    """`batch_moments` of the products fψ by the product rule, without forming their gradients."""
+    (points, value, gradient), psi = left, jet[:, 0]
+    weights, r, n = points.weights[:, None], value.shape[1], psi.shape[1]
+    of_left, of_mode = pair_products(value) * weights, pair_products(psi)
+    rough = upper_triangles(energy_matrices(points.covariance, gradient)) * weights
+    steep = upper_triangles(mode_energy(points, jet, columns))
+    packed = jnp.stack([inner(of_left, of_mode), inner(rough, of_mode) + inner(of_left, steep)])
+    mass, energy = packed[:, pair_positions(r)[:, None, :, None], pair_positions(n)[:, None]]
+    # In the remaining terms one derivative falls on an f, and the other on a ψ.
+    fluxes = half_flux(points.covariance, gradient)[:, columns] * weights[:, None]
+    crossed = small_products(fluxes.mT, jet[:, 1:]).reshape(len(psi), -1)
+    crossed = inner(crossed, outer_rows(value, psi)).reshape(r, n, r, n).swapaxes(1, 3)
+    energy += crossed + crossed.transpose(2, 3, 0, 1)
+    probe = inner(value * weights * sign_probe(points.y)[:, None], psi)
+    return mass.reshape(r * n, -1), -energy.reshape(r * n, -1), probe.ravel()
 
 
 @compiled()
 def _sums(left: _Left, mode: TracedMode) -> tuple[jax.Array, ...]:
-    moments = batch_moments(*_products(left, mode), left.points)
+    jet, is_lagged = mode_jet(mode, left.points), left.points.later is not None
+    moments = _lagged_moments(left, jet) if is_lagged else _factored_moments(left, jet, mode.columns)
     leverage = left.points.weights * (left.value**2).sum(axis=1)
     return *moments, inner(left.value * leverage[:, None], left.value)
 

@@ -32,6 +32,11 @@ def _pickers(n: int, dtype: np.dtype) -> list[Float[np.ndarray, "n pairs"]]:
     return [np.eye(n, dtype=dtype)[:, picked] for picked in np.triu_indices(n)]
 
 
+def upper_triangles(matrices: Float[jax.Array, "b n n"]) -> Float[jax.Array, "b pairs"]:
+    """The distinct entries of symmetric matrices, in the order of `pair_products`."""
+    return matrices[:, *np.triu_indices(matrices.shape[1])]
+
+
 def pair_positions(n: int) -> np.ndarray:
     """(n, n): where `pair_products` puts each entry of the full outer product."""
     positions = np.zeros((n, n), int)

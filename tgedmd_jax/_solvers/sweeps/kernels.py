@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._basis.traced import Points
-from ..._generator.contraction import increment_step
-from ..._generator.dirichlet import dirichlet_metric, energy_matrices, half_flux
+from ..._generator.contraction import extension
+from ..._generator.dirichlet import dirichlet_metric, energy_matrices, half_flux, mode_energy
 from ..._tensor import blocks
 from ..._tensor.compilation import compiled
 from ..._tensor.factors import outer_rows
-from ..._tensor.symmetric import pair_products
+from ..._tensor.symmetric import pair_products, upper_triangles
 
 N_FOLDS = 10
 TRAINING, HELD_OUT = slice(0, 8), slice(8, N_FOLDS)
@@ -70,22 +70,10 @@ def _triple_sums(*factors: Float[jax.Array, "b _"]) -> Float[jax.Array, "folds i
     return sums.transpose(0, *(1 + np.argsort(order)).tolist())
 
 
-def _upper(matrices: jax.Array) -> jax.Array:
-    return matrices[:, *np.triu_indices(matrices.shape[1])]
-
-
 def _energy(env: Environment, points: Points) -> jax.Array:
     if env.gradient is None:
         return jnp.asarray(env.energy)
     return energy_matrices(points.covariance, env.gradient)
-
-
-def _mode_energy(mode: ModeRows, points: Points) -> jax.Array:
-    if points.later is not None:
-        return energy_matrices(points.covariance, mode.jet[:, 1:])
-    covariance = points.covariance[:, mode.columns]
-    covariance = covariance[:, :, mode.columns] if covariance.ndim == 3 else covariance
-    return energy_matrices(covariance, mode.jet[:, 1:])
 
 
 def _own_sums(value: jax.Array, energy: jax.Array, points: Points) -> tuple[jax.Array, jax.Array]:
@@ -98,7 +86,7 @@ def _own_sums(value: jax.Array, energy: jax.Array, points: Points) -> tuple[jax.
 def mode_sums(mode: ModeRows, points: Points) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Each fold's mass, energy and means of one mode's functions."""
     psi = mode.jet[:, 0]
-    return *_own_sums(psi, _mode_energy(mode, points), points), fold_sums(points.weights, psi)
+    return *_own_sums(psi, mode_energy(points, *mode), points), fold_sums(points.weights, psi)
 
 
 @compiled()
@@ -111,9 +99,9 @@ def local_sums(
     weights, psi, mode = points.weights[:, None], jet[:, 0], mode._replace(jet=jet)
     first, middle, last = (pair_products(rows) for rows in (left.value, psi, right.value))
     both = outer_rows(first * weights, middle)
-    rough = outer_rows(_upper(_energy(left, points)) * weights, middle)
-    rough += outer_rows(first * weights, _upper(_mode_energy(mode, points)))
-    energy = _training_sums(rough, last) + _training_sums(both, _upper(_energy(right, points)))
+    rough = outer_rows(upper_triangles(_energy(left, points)) * weights, middle)
+    rough += outer_rows(first * weights, upper_triangles(mode_energy(points, *mode)))
+    energy = _training_sums(rough, last) + _training_sums(both, upper_triangles(_energy(right, points)))
     sums = {"mass": _training_sums(both, last), "energy": energy}
     if left.gradient is None or right.gradient is None:
         return sums
@@ -154,18 +142,12 @@ def extend(
     core: Float[jax.Array, "r n s"], env: Environment, mode: ModeRows, points: Points
 ) -> tuple[tuple[jax.Array, jax.Array], Environment]:
     """Each fold's mass and energy of the environment one core longer, and that environment."""
-    if points.later is not None:
-        value, change = increment_step(core, env.value, env.gradient, mode.jet)
-        new = Environment(value, None, change)
-        return _own_sums(value, _energy(new, points), points), new
-    psi = mode.jet[:, 0]
-    opened = blocks.fan_out(core, env.value, mode.jet)
     if env.gradient is None:
-        transfer = jnp.tensordot(psi, core, (1, 1))
+        opened = blocks.fan_out(core, env.value, mode.jet)
+        transfer = jnp.tensordot(mode.jet[:, 0], core, (1, 1))
         own = energy_matrices(points.covariance[:, mode.columns], opened[:, 1:])
         new = Environment(opened[:, 0], transfer.mT @ _energy(env, points) @ transfer + own, None)
     else:
-        carried = blocks.carrier(core)(env.gradient, psi)
-        gradient = carried.at[:, mode.columns].add(opened[:, 1:])
-        new = Environment(opened[:, 0], None, gradient)
+        value, gradient = extension(core, env.value, env.gradient, *mode, points)
+        new = Environment(value, None, gradient)
     return _own_sums(new.value, _energy(new, points), points), new
