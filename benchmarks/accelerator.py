@@ -108,7 +108,8 @@ def _learn(seed):
 
 
 def _autofit(seed):
-    return lambda samples: tg.autofit(samples, key=jax.random.key(seed))
+    key = jax.random.key(seed) if seed else None
+    return lambda samples: tg.autofit(samples, key=key)
 
 
 def _lagged(seed):

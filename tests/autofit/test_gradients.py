@@ -23,7 +23,7 @@ def test_two_barriers_that_tilt_in_opposite_ways_do_not_cancel(tilt):
     x[:, 0] += tilt * x[:, 1]
     sigma = np.eye(4) + tilt * np.outer(np.eye(4)[0], np.eye(4)[1])
     samples = tg.Samples(x, sigma=2**0.5 * sigma, periodic=[True, False, False, False])
-    model = tg.fit(tg.TensorBasis([tg.Fourier(7)], [0]), samples, tg.GlobalSVD())
+    model = tg.fit(tg.TensorBasis([tg.Fourier(7)], [0], lambda x: x), samples, tg.GlobalSVD())
     found = gradients_of(
         model, np.asarray(model.eigenvectors)[:, 1:2], HostStream(samples), samples
     )

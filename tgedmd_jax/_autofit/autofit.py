@@ -29,12 +29,11 @@ from .._samples.values import check_values
 from .._tensor.arrays import is_traced, working_dtype
 from .._util.checks import explain_linalg_errors, seed_from_key, whole_number
 from .._util.warning import emit_warnings
-from .found import Found
+from .found import Fixed, Found
 from .generator.search import generator_search
 from .generator.verdict import generator_estimate
 from .lagged.search import lagged_search
 from .lagged.verdict import lagged_estimate
-from .proposals.train import Fixed
 from .settings import (
     FEWEST_EFFECTIVE,
     FEWEST_SAMPLES,

@@ -15,10 +15,21 @@ from .._basis.network_parts import network_from, network_parts
 from .._basis.traced import trace_basis
 from .._execution.stream import HostStream
 from .._generator.problem import Problem
+from .._solvers.base import Solver, Subspace
+from .._tensor.arrays import Array
 
 
 def problem_of(basis: TensorBasis, rows: HostStream) -> Problem:
     return Problem(trace_basis(basis, rows.samples.dim), rows)
+
+
+class Fixed(Solver):
+    """Cores that were chosen before."""
+
+    cores: Sequence[Array]
+
+    def _subspace(self, problem: Problem) -> Subspace:
+        return Subspace(list(self.cores))
 
 
 class Space(NamedTuple):

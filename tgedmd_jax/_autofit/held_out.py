@@ -9,20 +9,22 @@ import numpy as np
 from jaxtyping import Float
 
 from .._basis.traced import Points
-from .._execution.resident import ResidentStream, joined
+from .._execution.resident import joined
 from .._execution.stream import Pass
 from .._fit.model import Model, combined_cores, slowest
-from .._generator.contraction import derivatives
+from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density
-from .._generator.galerkin import batch_moments
+from .._generator.galerkin import Moments, batch_moments
+from .._generator.problem import Problem
 from .._samples.ito import Batch
 from .._samples.samples import shared_dynamics
+from .._solvers.base import Subspace, choose_subspace
 from .._tensor.arrays import pad_to, working_dtype
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 from .._tensor.symmetric import mirror_upper
 from .._validation.forms import Forms
-from .found import problem_of
+from .found import Fixed, problem_of
 from .splits import Splits, few_batches
 
 
@@ -44,7 +46,7 @@ class HeldOut(NamedTuple):
 def _sums(value: jax.Array, channels: jax.Array, points: Points, scales: jax.Array) -> Any:
     """The moments and the sum of the squared parts of the stiffness; and the values times √w."""
     parts = points.weights[:, None] * energy_density(points.covariance, channels) * scales[None]
-    sums = *batch_moments(value, channels, points)[:2], (parts**2).sum(axis=0)
+    sums = *batch_moments(value, channels, points), (parts**2).sum(axis=0)
     return sums, value * jnp.sqrt(points.weights)[:, None]
 
 
@@ -52,6 +54,28 @@ def _kernel(shared: Any, batch: Batch, _: None) -> Any:
     basis, dynamics, cores, scales = shared
     points = basis.points(dynamics, batch)
     return _sums(*derivatives(basis, cores, points), points, scales)
+
+
+def _summed(
+    problem: Problem, cores: Cores, scales: Float[np.ndarray, "k"]
+) -> tuple[Moments, Float[np.ndarray, "k"], list[jax.Array]]:
+    """The results of `_sums` for the k functions Ψ·cores, whose stiffness has these scales."""
+    k, cores = len(scales), padded_cores(cores)
+    scales = pad_to(scales, cores[-1].shape[2:]).astype(working_dtype())
+    shared = (problem.basis, shared_dynamics(problem.samples), cores, scales)
+    kernel = problem.basis.program(_kernel)
+    job = Pass("candidate", kernel, shared, 0, dynamics=True, cache_width=len(scales))
+    (*forms, probe, squares), values = problem.reduce(job)
+    mass, stiffness = (np.asarray(mirror_upper(each[:k, :k])) for each in forms)
+    return Moments(mass, stiffness, probe[:k]), squares[:k].astype(float), list(values.values())
+
+
+class Candidate(Fixed):
+    """Its sums on the training samples come from the program that then serves `held_out`."""
+
+    def _subspace_and_moments(self, problem: Problem) -> tuple[Subspace, Moments]:
+        subspace = choose_subspace(self, problem)
+        return subspace, _summed(problem, subspace.cores, np.zeros(self.cores[-1].shape[2]))[0]
 
 
 @compiled("k")
@@ -67,21 +91,14 @@ def held_out(models: Sequence[Model], splits: Sequence[Splits], k: int) -> HeldO
     chosen, common = few_batches(splits[0].rows), np.zeros_like(splits[0].rows.weights)
     common[chosen] = splits[0].rows.weights[chosen]
 
-    def sums(model: Model, rows: ResidentStream) -> tuple[Any, list[jax.Array]]:
-        problem = problem_of(model.basis, rows)
-        cores = padded_cores(combined_cores(model, np.asarray(slowest(model, k))))
-        own = pad_to(scales, cores[-1].shape[2:]).astype(working_dtype())
-        shared = (problem.basis, shared_dynamics(rows.samples), cores, own)
-        job = Pass("held out", _kernel, shared, 0, dynamics=True, cache_width=len(own))
-        total, values = problem.reduce(job)
-        return total, list(values.values())
-
     forms, squares, values = [], 0, []
     for fold, (model, own) in enumerate(zip(models, splits, strict=True)):
-        (mass, stiffness, square), share = sums(model, own.held_out(fold))[0], own.share(fold)
-        forms.append(share * mirror_upper(np.array([mass, -stiffness], float)[:, :k, :k]))
-        squares += share**2 * square[:k].astype(float)
-        values.append(sums(model, own.rows.with_weights(common))[1])
+        cores, share = combined_cores(model, np.asarray(slowest(model, k))), own.share(fold)
+        moments, square, _ = _summed(problem_of(model.basis, own.held_out(fold)), cores, scales)
+        forms.append(share * np.array([moments.mass, -moments.stiffness], float))
+        squares += share**2 * square
+        few = problem_of(model.basis, own.rows.with_weights(common))
+        values.append(_summed(few, cores, scales)[2])
     found = Forms(*np.stack(forms, axis=1))
     counts = (scales * found.total().energy.diagonal()) ** 2 / np.clip(squares, 1e-300, None)
     return HeldOut(found, np.asarray(_overlaps(values, k), float), counts)

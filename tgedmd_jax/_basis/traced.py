@@ -1,7 +1,8 @@
 """A basis that is checked and traced for a number of coordinates, and its values on batches."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,11 @@ from .._samples.ito import (
     apply_generator,
     value_and_jacobian,
 )
-from .._tensor.arrays import Array
-from .._tensor.compilation import compiled
+from .._tensor.arrays import Array, on_cpu
+from .._tensor.compilation import compiled, one_program
 from .basis import Coordinates, TensorBasis
+
+SHORT_TRAIN = 8  # So many modes compile sooner as a whole than by stages that they share.
 
 
 class Points(NamedTuple):
@@ -138,6 +141,14 @@ class TracedBasis:
     def descriptor_width(self) -> int:
         """Roughly how many numbers each sample occupies while the descriptor is differentiated."""
         return 0 if self.descriptor is None else descriptor_width(self.descriptor, self.dim)
+
+    def program(self, kernel: Callable[..., Any]) -> Callable[..., Any]:
+        """A kernel that reads this basis, as an accelerator runs it best.
+
+        There each launch takes time, so it is one program. Its stages stay apart on a CPU, where
+        some are NumPy's, and in a long train, whose modes share them.
+        """
+        return kernel if on_cpu() or len(self.modes) > SHORT_TRAIN else one_program(kernel)
 
     def first_modes(self, count: int) -> "TracedBasis":
         """The basis without its later modes, and without the variables that only those read."""

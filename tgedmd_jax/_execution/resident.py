@@ -13,12 +13,11 @@ from jaxtyping import Float
 
 from .._samples.batches import Columns
 from .._samples.descriptors import descriptor_width, trace_descriptor
-from .._samples.ito import Batch
+from .._samples.ito import Batch, projected_rows
 from .._samples.samples import (
     Samples,
     as_variables,
     noise_width,
-    projected_rows,
     sample_columns,
     shared_dynamics,
     with_columns,

@@ -21,7 +21,7 @@ from .._samples.batches import (
 )
 from .._samples.samples import Samples, log_weight_scale, sample_columns, weight_column
 from .._tensor.arrays import on_cpu, to_host, working_dtype
-from .._tensor.compilation import compiled
+from .._tensor.compilation import Stage, compiled
 from .._util.checks import device_memory
 from .checkpoint import Checkpoint
 from .devices import Devices, Kernel
@@ -40,6 +40,10 @@ def cache_bytes() -> int:
     return CPU_CACHE_BYTES if on_cpu() else device_memory() // 4
 
 
+def _as_given(*arguments: Any) -> Any:
+    return arguments
+
+
 @dataclasses.dataclass(frozen=True)
 class Pass:
     """One reduction over all samples.
@@ -47,6 +51,9 @@ class Pass:
     `kernel(shared, batch, cache)` returns a batch's part of the total, and a new cache for the
     batch. The cache holds per-sample results, and the next pass gets it back if it fits the memory
     budget. Otherwise that pass gets None, and its kernel recomputes the results.
+
+    `prepare` may first turn those arguments into others for the kernel, by stages that other passes
+    share. Off the host, a kernel that is one `Stage` adds to the total in the same program.
     """
 
     label: str
@@ -59,14 +66,25 @@ class Pass:
     cache_width: int = 0  # The numbers a sample takes in the new cache, or 0 to keep none.
     saved_width: int = 0  # The numbers a sample takes in the kernel's results named `SAVED`.
     precompiled: bool = True  # Whether the kernel has several stages, to be compiled side by side.
+    prepare: Kernel = _as_given
 
     def columns(self, samples: Samples) -> Columns:
         return sample_columns(samples) if self.dynamics else Columns(*sample_columns(samples)[:2])
 
 
 @functools.lru_cache(maxsize=64)
-def _step(kernel: Kernel) -> Kernel:
-    return lambda shared, _, rows: kernel(shared, *rows)
+def _step(kernel: Kernel, prepare: Kernel) -> Kernel:
+    return lambda shared, _, rows: kernel(*prepare(shared, *rows))
+
+
+@functools.lru_cache(maxsize=64)
+def _adding_step(kernel: Kernel, prepare: Kernel) -> Kernel:
+    @compiled()
+    def add_part(total: Any, *arguments: Any) -> Any:
+        part, cache = kernel(*arguments)
+        return jax.tree.map(jnp.add, total, part), cache
+
+    return lambda shared, total, rows: add_part(total, *prepare(shared, *rows))
 
 
 @functools.lru_cache(maxsize=8)
@@ -167,15 +185,13 @@ class HostStream:
         caches = {k: caches.pop(k) for k in list(caches)}
         if room:  # The old caches of later batches would be held beside a full budget of new ones.
             caches = {k: cache for k, cache in caches.items() if k < room}
-        shared, start = devices.replicate(job.shared), devices.split(devices.each(job.start))
         group, kept, pending = None, {}, collections.deque()
         batches = enumerate(self._device_batches(job.columns(self.samples), size, first), first)
-        rows = ((batch, caches.pop(k, None)) for k, batch in batches)
-        results = devices.map(_step(job.kernel), shared, rows, job.precompiled)
-        for k, (part, cache) in enumerate(results, first):
+        items, add = self._summation(job, ((batch, caches.pop(k, None)) for k, batch in batches))
+        for k, item in enumerate(items, first):
+            group, cache = add(group, item)
             if k < room:
                 kept[k] = cache
-            group = merge_totals(devices, job.merge, start if group is None else group, part)
             pending.append(group)
             if len(pending) > _QUEUED:
                 jax.block_until_ready(pending.popleft())
@@ -190,6 +206,26 @@ class HostStream:
             checkpoint.store(job.label, total)
             checkpoint.discard(partial)
         return total, kept
+
+    def _summation(self, job: Pass, rows: Iterator[Any]) -> tuple[Iterator[Any], Kernel]:
+        """An item for each batch, and `add(total, item)`, which gives the new total and a cache."""
+        devices, step = self.devices, _step(job.kernel, job.prepare)
+        shared, start = devices.replicate(job.shared), devices.split(devices.each(job.start))
+
+        def merge(total: Any, result: Any) -> Any:
+            total = start if total is None else total
+            return merge_totals(devices, job.merge, total, result[0]), result[1]
+
+        def run(total: Any, rows: Any) -> Any:
+            if total is None:
+                shapes = jax.eval_shape(functools.partial(devices.run, step), shared, None, rows)[0]
+                total = devices.split(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+            return devices.run(_adding_step(job.kernel, job.prepare), shared, total, rows)
+
+        is_plain_sum = job.merge is operator.add and job.start is None
+        if is_plain_sum and isinstance(job.kernel, Stage) and not devices.is_host:
+            return map(devices.split, rows), run
+        return devices.map(step, shared, rows, job.precompiled), merge
 
 
 class TracedStream:
@@ -222,7 +258,7 @@ class TracedStream:
 
         @functools.partial(jax.checkpoint, policy=checkpoint_policies.save_only_these_names(*names))
         def evaluate(rows: Any) -> Any:
-            part, cache = devices.run(_step(job.kernel), job.shared, None, rows)
+            part, cache = devices.run(_step(job.kernel, job.prepare), job.shared, None, rows)
             return part, (cache if keep else None)
 
         def accumulate(total: Any, rows: Any) -> Any:

@@ -286,9 +286,8 @@ def value_batches(
     require_samples_of(model, samples)
     basis = trace_basis(model.basis, model.dim)
     cores = padded_cores(combined_cores(model, coefficients))
-    return row_batches(
-        _kernel, (basis, cores), Columns(samples.trajectories), value_width(basis, cores)
-    )
+    columns, width = Columns(samples.trajectories), value_width(basis, cores)
+    return row_batches(basis.program(_kernel), (basis, cores), columns, width)
 
 
 def evaluate(model: Model, x: Any, coefficients: Inexact[Array, "r n"] | None) -> Any:
@@ -309,7 +308,8 @@ def evaluate(model: Model, x: Any, coefficients: Inexact[Array, "r n"] | None) -
     columns = None if coefficients is None else as_real(coefficients)[0]
     basis, cores = trace_basis(model.basis, model.dim), combined_cores(model, columns)
     cores = cores if is_traced(basis, cores, column) else padded_cores(cores)
-    rows = map_rows(_kernel, (basis, cores), Columns(column), value_width(basis, cores))
+    width = value_width(basis, cores)
+    rows = map_rows(basis.program(_kernel), (basis, cores), Columns(column), width)
     is_complex = columns is not None and columns.shape[1] > n
     rows = rows[:, :n] + 1j * rows[:, n : 2 * n] if is_complex else rows[:, :n]
     if several:

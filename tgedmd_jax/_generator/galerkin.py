@@ -102,7 +102,7 @@ def _pass(problem: Problem, cores: Cores, label: str) -> Pass:
     sums_gradients = problem.reversible and problem.lag_time is None
     if not (on_host and on_cpu() and _is_tiled(basis, padded, sums_gradients)):
         saved = 0 if problem.reversible else 2 * cores[-1].shape[2]
-        return Pass(label, _kernel, shared, width, dynamics=True, saved_width=saved)
+        return Pass(label, basis.program(_kernel), shared, width, dynamics=True, saved_width=saved)
     # Only one tile at a time needs the full width, so a batch of many tiles can be longer.
     many = default_batch_size(width) >= 4 * _tile(padded, len(basis.used))
     width = max(problem.points_width, width // (8 if many else 2))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._tensor.arrays import Array
+from .._tensor.compilation import compiled
 from .closures import ConvertedFunction
 from .sparse import Pattern
 
@@ -152,6 +153,9 @@ class Dynamics:
         self, row: Batch, descriptor: ConvertedFunction | None
     ) -> tuple[jax.Array, Noise, jax.Array | None]:
         """State, noise and drift of one row; those of ξ(X) where there is a descriptor ξ."""
+        return self._given(row) if descriptor is None else self.through(row, descriptor)[:3]
+
+    def _given(self, row: Batch) -> tuple[jax.Array, Noise, jax.Array | None]:
         x = row.x
         given = self.noise(x) if isinstance(self.noise, ConvertedFunction) else self.noise
         given = jnp.asarray(row.noise if given is None else given)
@@ -164,12 +168,39 @@ class Dynamics:
                 "diagonal", jnp.broadcast_to(given**2 if self.is_sigma else given, len(x))
             )
         drift = row.drift if self.drift is None else self.drift(x).reshape(x.shape)
-        if descriptor is None:
-            return x, noise, drift
+        return x, noise, drift
+
+    def through(
+        self, row: Batch, descriptor: ConvertedFunction
+    ) -> tuple[jax.Array, Noise, jax.Array | None, Float[jax.Array, "D d"]]:
+        """State, noise and drift of ξ(X) at one row, and the Jacobian of ξ."""
+        x, noise, drift = self._given(row)
 
         def xi(x: jax.Array) -> jax.Array:
             return descriptor(x).reshape(-1)
 
         drift = None if drift is None else apply_generator(xi, x, noise, drift)
         y, jacobian = value_and_jacobian(xi, x)
-        return y, noise.through(jacobian), drift
+        return y, noise.through(jacobian), drift, jacobian
+
+
+@compiled()
+def linearised_rows(
+    shared: tuple[ConvertedFunction, Dynamics], batch: Batch
+) -> tuple[Batch, Float[jax.Array, "b D d"] | None]:
+    """The batch in the variables ξ, without its weights; and ∇ξ, if there is noise to transform."""
+    descriptor, dynamics = shared
+
+    def at(row: Batch) -> tuple[Batch, jax.Array | None]:
+        if dynamics.noise is None and row.noise is None:
+            y, later = (x if x is None else descriptor(x).reshape(-1) for x in (row.x, row.later))
+            return Batch(y, None, later=later, pair_shares=row.pair_shares), None
+        y, noise, drift, jacobian = dynamics.through(row, descriptor)
+        return Batch(y, None, noise.covariance(), drift), jacobian
+
+    return jax.vmap(at)(batch)
+
+
+def projected_rows(shared: tuple[ConvertedFunction, Dynamics], batch: Batch) -> Batch:
+    """The batch in the variables ξ, without its weights."""
+    return linearised_rows(shared, batch)[0]

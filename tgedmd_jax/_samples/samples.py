@@ -5,17 +5,15 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._tensor.arrays import Array, is_traced
-from .._tensor.compilation import compiled
 from .batches import Columns, at_states, map_rows
 from .closures import ConvertedFunction, closure_convert
 from .columns import Column, column_like, concatenate, cut, offsets, require_finite, state_column
 from .descriptors import USE_JAX, descriptor_width, trace_descriptor
-from .ito import Batch, Dynamics, Lag
+from .ito import Dynamics, Lag, projected_rows
 from .joins import restarted_times
 from .labels import coordinate_names, coordinate_periods
 from .noise import read_noise, require_covariance
@@ -260,21 +258,6 @@ class Samples(eqx.Module):
         for name, column in (("xi(x)", y), ("∇xi(x) σ", covariance), ("L xi(x)", drift)):
             require_finite(name, column or ())
         return as_variables(self, Columns(y or (), weights, covariance, drift, later, pair_shares))
-
-
-@compiled()
-def projected_rows(shared: tuple[ConvertedFunction, Dynamics], batch: Batch) -> Batch:
-    """The batch in the variables ξ, without its weights."""
-    descriptor, dynamics = shared
-
-    def at(row: Batch) -> Batch:
-        if dynamics.noise is None and row.noise is None:
-            y, later = (x if x is None else descriptor(x).reshape(-1) for x in (row.x, row.later))
-            return Batch(y, None, later=later, pair_shares=row.pair_shares)
-        y, noise, drift = dynamics.at(row, descriptor)
-        return Batch(y, None, noise.covariance(), drift)
-
-    return jax.vmap(at)(batch)
 
 
 def as_variables(samples: Samples, columns: Columns) -> Samples:

@@ -120,14 +120,19 @@ def _factored_moments(
 
 
 @compiled()
-def _sums(left: _Left, mode: TracedMode) -> tuple[jax.Array, ...]:
-    jet, is_lagged = mode_jet(mode, left.points), left.points.later is not None
-    moments = _lagged_moments(left, jet) if is_lagged else _factored_moments(left, jet, mode.columns)
+def _sums(left: _Left, mode: TracedMode) -> tuple[tuple[jax.Array, ...], _Left]:
+    jet = mode_jet(mode, left.points)
+    if left.points.later is None:
+        moments = _factored_moments(left, jet, mode.columns)
+    else:
+        moments = _lagged_moments(left, jet)
     leverage = left.points.weights * (left.value**2).sum(axis=1)
-    return *moments, inner(left.value * leverage[:, None], left.value)
+    return (*moments, inner(left.value * leverage[:, None], left.value)), left
 
 
-def _kernel(shared: tuple[TracedBasis, Dynamics, Any, Any], batch: Batch, left: Any) -> Any:
+def _prepare(
+    shared: tuple[TracedBasis, Dynamics, Any, Any], batch: Batch, left: Any
+) -> tuple[_Left, TracedMode]:
     basis, dynamics, cores, blank = shared
     steps = list(zip(basis.modes, cores, strict=False))
     if left is None:
@@ -136,7 +141,7 @@ def _kernel(shared: tuple[TracedBasis, Dynamics, Any, Any], batch: Batch, left: 
         steps = steps[-1:]
     for mode, core in steps:
         left = _advance(left, mode, core)
-    return _sums(left, basis.modes[len(cores)]), left
+    return left, basis.modes[len(cores)]
 
 
 def _product_forms(
@@ -151,7 +156,9 @@ def _product_forms(
     label = f"products {len(cores) + 1} of {len(basis.modes)}"
     width = problem.points_width + 2 * channels * rank * max(basis.sizes)
     cache_width = keep * (problem.points_width + channels * rank)
-    job = Pass(label, _kernel, shared, width, dynamics=True, cache_width=cache_width)
+    job = Pass(
+        label, _sums, shared, width, dynamics=True, cache_width=cache_width, prepare=_prepare
+    )
     sums, caches = problem.reduce(job, caches)
     mass, stiffness, probe, rarity = (np.asarray(each, float) for each in sums)
     forms = Forms(np.asarray(mirror_upper(mass)), -np.asarray(mirror_upper(stiffness)))

@@ -55,6 +55,12 @@ def compiled(*static: str, donated: tuple[str, ...] = ()) -> Callable[[Callable[
     return lambda function: Stage(function, static, donated)
 
 
+@functools.cache
+def one_program(kernel: Callable[..., R]) -> Stage[R]:
+    """A kernel of several stages as one."""
+    return Stage(kernel, (), ())
+
+
 @functools.lru_cache(maxsize=1024)
 def _attempts(key: Any) -> list[None]:
     return []

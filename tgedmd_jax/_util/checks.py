@@ -109,10 +109,15 @@ def number_between(name: str, value: Any, low: float, high: float = math.inf) ->
     return float(array)
 
 
+@jax.jit
+def _bits(key: Any) -> jax.Array:
+    return jax.random.bits(key, (2,), np.uint32)
+
+
 def seed_from_key(key: Any) -> list[int]:
     """Turn a JAX key into a seed for NumPy's random generators."""
     try:
-        return np.asarray(jax.random.bits(key, (2,), np.uint32)).tolist()
+        return np.asarray(_bits(key)).tolist()
     except (TypeError, ValueError):
         raise TypeError(f"`key` is {key!r}. Pass one key, such as `jax.random.key(0)`.") from None
 

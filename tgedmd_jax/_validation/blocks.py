@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 FEWEST_BLOCKS, _MOST_BLOCKS = 5, 50
-_CELLS = 4096  # Sums are kept for about this many short runs of rows, however many rows there are.
+CELLS = 4096  # Sums are kept for at most this many short runs of rows, however many rows there are.
 _BLOCK_LENGTH = 5  # In independent samples. Blocks then miss at most a tenth of the variance.
 N_REPLICATES = 32  # Of estimated weights. The squared changes that they make sum to a variance.
 
@@ -24,7 +24,7 @@ def even_blocks(m: int, count: int) -> Int[np.ndarray, "m"]:
 def cell_starts(lengths: Sequence[int]) -> Int[np.ndarray, "cells"]:
     """The first row of each cell. No cell spans two trajectories, unless both are shorter."""
     m = sum(lengths)
-    starts = np.arange(0, m, -(-m // _CELLS))
+    starts = np.arange(0, m, -(-m // CELLS))
     return _snapped(starts, np.cumsum([0, *lengths[:-1]]), m / len(starts) / 2, m)
 
 

@@ -1,15 +1,21 @@
 """Sums of the samples' influence on a result, in blocks that are nearly independent."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 
-from .._samples.samples import Samples, weight_errors
-from .._validation.blocks import block_starts, cell_starts, independent_count
-from ._rows import pieces
+from .._samples.batches import Columns, host_batches
+from .._samples.ito import Batch
+from .._samples.samples import Samples, weight_column, weight_errors
+from .._tensor.compilation import compiled
+from .._validation.blocks import CELLS, block_starts, cell_starts, independent_count
 
+Terms = Callable[..., Inexact[jax.Array, "b p"]]
 TOO_FEW = 10  # With fewer independent stretches than this, their spread says little.
 
 
@@ -25,32 +31,44 @@ class Blocks(NamedTuple):
     independent: float
 
 
-class TermSums:
-    """Weighted sums of p terms of each sample, kept apart for some thousand stretches of rows."""
+@compiled("terms")
+def _added(
+    terms: Terms, totals: Any, rows: Any, fixed: Any, frames: Batch, cells: Int[jax.Array, "b"]
+) -> Any:
+    """Add a batch to the cells' sums and the replicates'. The states of `frames` are the errors."""
+    parts = frames.weights[:, None] * jnp.pad(
+        terms(*rows, fixed), ((0, 0), (1, 0)), constant_values=1
+    )
+    return totals[0].at[cells].add(parts, indices_are_sorted=True), totals[1] + frames.x.T @ parts
 
-    def __init__(
-        self,
-        samples: Samples,
-        terms: Callable[[Samples], Inexact[np.ndarray, "b p"]],
-        width: int = 1,
-    ) -> None:
+
+class TermSums:
+    """Weighted sums of p terms of each sample, kept apart for some thousand stretches of rows.
+
+    `terms(*rows, fixed)` makes them from each of the `batches`, which stay on the device.
+    """
+
+    def __init__(self, samples: Samples, batches: Iterator[Any], terms: Terms, fixed: Any) -> None:
         self._lengths, self._starts = samples.lengths, cell_starts(samples.lengths)
-        self.weights, sums, first, replicates = np.zeros(len(self._starts)), None, 0, []
-        for piece, weights in pieces(samples, width):
-            rows = weights[:, None] * terms(piece)
-            if sums is None:
-                sums = np.zeros((len(self._starts), rows.shape[1]), rows.dtype)
-            owners = np.searchsorted(self._starts, first + np.arange(len(piece)), side="right") - 1
-            present, begins = np.unique(owners, return_index=True)
-            self.weights[present] += np.add.reduceat(weights, begins)
-            sums[present] += np.add.reduceat(rows, begins)
-            if (errors := weight_errors(piece)) is not None:
-                replicates.append(np.concatenate(errors).T @ rows)
-            first += len(piece)
-        assert sums is not None
-        self.stretches: Inexact[np.ndarray, "stretches p"] = sums
-        self.total: Inexact[np.ndarray, "p"] = sums.sum(axis=0)
-        self._replicates = np.sum(replicates, axis=0) if replicates else None
+        errors = weight_errors(samples) or tuple(x[:, :0] for x in samples.trajectories)
+        first = next(batches)
+        like = jax.eval_shape(terms, *first, fixed)
+        size, p = like.shape
+        totals = jax.device_put(
+            [np.zeros((n, 1 + p), like.dtype) for n in (CELLS, errors[0].shape[1])]
+        )
+        others = host_batches(Columns(errors, weight_column(samples)), size)
+        for k, (rows, frames) in enumerate(
+            zip(itertools.chain([first], batches), others, strict=True)
+        ):
+            cells = np.searchsorted(self._starts, np.arange(k * size, (k + 1) * size), "right") - 1
+            totals = list(_added(terms, totals, rows, fixed, frames, cells.astype(np.int32)))
+        sums, replicates = (np.asarray(each, np.result_type(each.dtype, float)) for each in totals)
+        sums, weight = sums[: len(self._starts)], sums[:, 0].sum().real
+        self.weights: Float[np.ndarray, "stretches"] = sums[:, 0].real / weight
+        self.stretches: Inexact[np.ndarray, "stretches p"] = sums[:, 1:] / weight
+        self.total: Inexact[np.ndarray, "p"] = self.stretches.sum(axis=0)
+        self._replicates = replicates[:, 1:] / weight if len(replicates) else None
 
     def centred(self) -> Inexact[np.ndarray, "stretches p"]:
         """Each stretch's sums, less its share of the total."""

@@ -1,7 +1,9 @@
 """Confidence intervals for timescales, from each sample's influence on the eigenvalues."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
@@ -19,7 +21,7 @@ from .._validation.blocks import FEWEST_BLOCKS
 from .._validation.errors import effective_count, linearised_half_width
 from ._arguments import checked_model, eigenfunction_count, require_decay, validate_problem
 from ._influence import TOO_FEW, TermSums
-from ._rows import values_and_densities
+from ._rows import density_batches
 
 
 @explain_linalg_errors
@@ -62,7 +64,7 @@ def timescale_intervals(
     require_decay(model, n)
     if len(samples) < 2 * FEWEST_BLOCKS:
         raise ValueError(f"`samples` has {len(samples)} rows, too few for an interval. Pass more.")
-    sums = TermSums(problem.samples, _terms(model, problem, n))
+    sums = _term_sums(model, problem, n)
     stiffness, mass, _ = sums.total.reshape(3, -1)
     ritz_values = stiffness / mass
     eigenvalues = generator_eigenvalues(ritz_values, problem.lag_time)
@@ -95,30 +97,27 @@ def timescale_intervals(
     return Intervals(*ends, level=level, n_blocks=len(shares), unit=unit)
 
 
-def _terms(
-    model: Model, problem: Problem, n: int
-) -> Callable[[Samples], Inexact[np.ndarray, "b 3*k"]]:
-    """A function that gives each sample's parts of ⟨χ, Lφ⟩, ⟨χ, φ⟩ and ⟨1, φ⟩."""
+def _reversible_terms(value: jax.Array, density: jax.Array, _: None) -> Float[jax.Array, "b 3*k"]:
+    return jnp.hstack([-density, value**2, value])
+
+
+def _general_terms(value: jax.Array, image: jax.Array, _: None) -> Inexact[jax.Array, "b 3*k"]:
+    values, images = (jnp.split(rows, 4, axis=1) for rows in (value, image))
+    phi, chi, generator = (jax.lax.complex(*each) for each in (values[:2], values[2:], images[:2]))
+    return jnp.hstack([chi * generator, chi * phi, phi])
+
+
+def _term_sums(model: Model, problem: Problem, n: int) -> TermSums:
+    """The sums of each sample's parts of ⟨χ, Lφ⟩, ⟨χ, φ⟩ and ⟨1, φ⟩."""
     vectors = np.asarray(model.eigenvectors)
-    columns = vectors[:, 1:n]
+    columns, terms = vectors[:, 1:n], _reversible_terms if model.reversible else _general_terms
     if not model.reversible:
         with threads_for(len(vectors)):
             left = np.linalg.inv(vectors)[1:n].T
         columns = np.hstack([part(z) for z in (columns, left) for part in (np.real, np.imag)])
-    k = n - 1
-
-    def terms(piece: Samples) -> Inexact[np.ndarray, "b 3*k"]:
-        value, other = values_and_densities(model, piece, columns)
-        problem.require_finite((value, other))
-        if model.reversible:
-            return np.hstack([-other, value**2, value])
-        phi, chi, generator = (
-            rows[:, at : at + k] + 1j * rows[:, at + k : at + 2 * k]
-            for rows, at in ((value, 0), (value, 2 * k), (other, 0))
-        )
-        return np.hstack([chi * generator, chi * phi, phi])
-
-    return terms
+    sums = TermSums(problem.samples, density_batches(model, problem.samples, columns), terms, None)
+    problem.require_finite(sums.total)
+    return sums
 
 
 def _diagnostics(independent: float, effective_blocks: float) -> Iterator[str]:

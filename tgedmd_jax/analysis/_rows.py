@@ -24,16 +24,12 @@ from .._tensor.compilation import compiled
 _PIECE = 2**18
 
 
-def pieces(samples: Samples, width: int = 1) -> Iterator[tuple[Samples, Float[np.ndarray, "b"]]]:
-    """Consecutive views of the samples, with weights that sum to one over all of them.
-
-    They are shorter where the caller holds many numbers for each row, which `width` tells.
-    """
-    size = _PIECE // -(-width // 64)
+def pieces(samples: Samples) -> Iterator[tuple[Samples, Float[np.ndarray, "b"]]]:
+    """Consecutive views of the samples, with weights that sum to one over all of them."""
     given = weight_column(samples)
     total = len(samples) if given is None else sum(float(np.sum(part)) for part in given)
-    for start in range(0, len(samples), size):
-        piece = samples[start : start + size]
+    for start in range(0, len(samples), _PIECE):
+        piece = samples[start : start + _PIECE]
         weights = weight_column(piece)
         weights = np.ones(len(piece)) if weights is None else np.array(concatenate(weights))
         yield piece, weights / total
@@ -53,42 +49,31 @@ def values_on(name: str, function: ConvertedFunction, piece: Samples) -> Float[n
     return np.asarray(rows, float).reshape(len(piece), -1)
 
 
-def values_and_densities(
-    model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
-) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, "m n"]]:
-    """These combinations f of the model's features at each sample, and ½∇f·a∇f there.
-
-    For samples with a drift, the second array holds Lf instead.
-    """
-    return map_rows(_density_kernel, *_row_work(model, samples, functions))
-
-
 def density_batches(
     model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
 ) -> Iterator[tuple[Float[jax.Array, "b n"], Float[jax.Array, "b n"]]]:
-    """`values_and_densities` on each batch, without leaving the device."""
-    return row_batches(_density_kernel, *_row_work(model, samples, functions))
+    """These combinations f of the model's features on each batch, and ½∇f·a∇f there.
+
+    For samples with a drift, the second array holds Lf instead. Both stay on the device.
+    """
+    return _batches(_density_kernel, model, samples, functions)
 
 
-def values_and_products(
-    model: Model,
-    samples: Samples,
-    functions: Float[np.ndarray, "r n"],
-    mean: Float[np.ndarray, "n"],
-) -> tuple[Float[np.ndarray, "m n"], Float[np.ndarray, "m n n"]]:
-    """These combinations f of the features less `mean`, and each sample's part of ⟨f_i, Lf_j⟩."""
-    kernel = _density_kernel if samples.has_drift else _matrix_kernel
-    value, other = map_rows(kernel, *_row_work(model, samples, functions))
-    value = value - mean
-    return value, value[:, :, None] * other[:, None] if other.ndim == 2 else -other
-
-
-def _row_work(
+def energy_batches(
     model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
-) -> tuple[Any, Columns, int]:
+) -> Iterator[tuple[Float[jax.Array, "b n"], Float[jax.Array, "b n *n"]]]:
+    """`density_batches` with ½∇f·a∇g for all pairs of the functions, unless there is a drift."""
+    kernel = _density_kernel if samples.has_drift else _matrix_kernel
+    return _batches(kernel, model, samples, functions)
+
+
+def _batches(
+    kernel: Any, model: Model, samples: Samples, functions: Float[np.ndarray, "r n"]
+) -> Iterator[Any]:
     problem, cores = problem_with(model, samples), padded_cores(combined_cores(model, functions))
     shared = (problem.basis, shared_dynamics(samples), cores, np.zeros(functions.shape[1], "f4"))
-    return shared, sample_columns(samples), contraction_width(problem, cores)
+    width = contraction_width(problem, cores)
+    return row_batches(problem.basis.program(kernel), shared, sample_columns(samples), width)
 
 
 @compiled("form", "n")

@@ -16,7 +16,7 @@ from .._tensor.arrays import working_dtype
 from .._tensor.compilation import compiled
 from .._tensor.train import TensorTrain
 
-_MOST_EXACT = 2**21  # With more frames, the sampling error is over 10⁴ times that of float32.
+_MOST_EXACT = 2**16  # More frames are kept in float32, whose rounding averages out over them.
 _MOST_FEATURES = 32  # A table of more would take more memory than its uses are worth.
 
 

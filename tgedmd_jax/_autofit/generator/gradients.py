@@ -19,9 +19,10 @@ from ..._execution.stream import HostStream, Pass
 from ..._fit.model import Model, combined_cores
 from ..._generator.contraction import Cores, derivatives
 from ..._generator.galerkin import contraction_width
-from ..._samples.ito import Batch, Dynamics
+from ..._samples.ito import Batch, Dynamics, linearised_rows
 from ..._samples.samples import Samples, shared_dynamics
 from ..._tensor.arrays import Array, namespace, placed
+from ..._tensor.blocks import small_products
 from ..._tensor.compilation import compiled
 from ..found import problem_of
 from ..proposals.steps import few_rows
@@ -86,12 +87,26 @@ class _Steps(NamedTuple):
     widths: Float[Array, "n"]
 
 
-@compiled()
-def _differentiate(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
+def _linearised(shared: tuple[TracedBasis, Dynamics, Cores], batch: Batch, _: None) -> Any:
+    """The arguments of `_differentiate`. The search has compiled the descriptor's part already."""
     basis, dynamics, cores = shared
-    y, pull = jax.vjp(basis.variables, batch.x)
-    values, slopes = derivatives(basis, cores, Points(y, batch.weights, y, None))
-    gradients = jax.vmap(pull, 2, 1)(slopes)[0]
+    assert basis.descriptor is not None
+    variables, jacobians = linearised_rows((basis.descriptor, dynamics), batch)
+    train = dataclasses.replace(basis, descriptor=None, dim=variables.x.shape[1])
+    return (train, dynamics, cores), batch, variables.x, jacobians
+
+
+@compiled()
+def _differentiate(
+    shared: tuple[TracedBasis, Dynamics, Cores],
+    batch: Batch,
+    variables: Float[jax.Array, "b k"],
+    jacobians: Float[jax.Array, "b k d"],
+) -> Any:
+    train, dynamics, cores = shared
+    y = train.variables(variables)
+    values, slopes = derivatives(train, cores, Points(y, batch.weights, y, None))
+    gradients = small_products(slopes.mT, jacobians[:, np.array(train.used)])
 
     def at(row: Batch, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
         noise = dynamics.at(row, None)[1]
@@ -136,12 +151,12 @@ def _residuals(
     scatter += total(2 * along * weighted, shape[:, None] * moved)
     forms = total(w * steepness, shape**2)
     forms += total(weighted * sizes, rows.variances[:, None] * change**2)
-    return residuals, scatter, forms
+    return (residuals, scatter, forms), None
 
 
-def _probe(shared: Any, batch: Batch, rows: _Rows | None) -> Any:
-    rows = rows or _differentiate(shared[0], batch, None)[1]
-    return _residuals(*shared[1:], batch.x, batch.weights, rows), None
+def _with_rows(shared: Any, batch: Batch, rows: _Rows | None) -> Any:
+    rows = rows or _differentiate(*_linearised(shared[0], batch, None))[1]
+    return *shared[1:], batch.x, batch.weights, rows
 
 
 def gradients_of(
@@ -155,14 +170,14 @@ def gradients_of(
     shared, n = (problem.basis, shared_dynamics(stream.samples), cores), functions.shape[1]
     stored = (n + 1) * (stream.samples.dim + 2)
     width = contraction_width(problem, cores) + 8 * stored
-    job = Pass("gradients", _differentiate, shared, width, dynamics=True, cache_width=stored)
-    sums, rows = problem.reduce(job)
+    job = Pass("gradients", _differentiate, shared, width, dynamics=True, prepare=_linearised)
+    sums, rows = problem.reduce(dataclasses.replace(job, cache_width=stored))
     products, squares, (rates, first, second) = (np.asarray(each, float) for each in sums)
     rates = rates.clip(1e-30)
     widths = np.sqrt((second / rates - (first / rates) ** 2).clip(1e-6))
     steps = _Steps(squares.argmax(axis=1).astype(np.int32), *placed((rates, first / rates, widths)))
     shared = (shared, placed(_Shapes.of(few)), steps)
-    job = dataclasses.replace(job, kernel=_probe, shared=shared, cache_width=0, precompiled=False)
+    job = dataclasses.replace(job, kernel=_residuals, shared=shared, prepare=_with_rows)
     residuals, scatter, forms = (np.asarray(each, float) for each in problem.reduce(job, rows)[0])
     excess = (residuals**2 - CLEAR_RESIDUAL**2 * scatter).clip(0)
     # Where f has one step, the waves are nearly constant on it. So only the best of them counts.

@@ -5,8 +5,6 @@ The variables are the coordinates, or the directions, along which some guiding f
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -14,14 +12,13 @@ from ..._basis.basis import TensorBasis
 from ..._basis.network import Network
 from ..._execution.resident import ResidentStream
 from ..._solvers.base import Solver
-from ..._tensor.arrays import placed, threads_for, working_dtype
-from ..._tensor.compilation import compiled
+from ..._tensor.arrays import placed, threads_for
 from ..._tensor.train import split_into_cores
 from ..._validation.forms import slowest_functions
+from ..held_out import Candidate
 from ..settings import FEWEST_IN_STATE, FITTING, LEAST_SHARE, Smoothing
 from ..smoothing import Histogram, Table, joint_histogram
-from .steps import axis_of, local_mode, ranges_of
-from .train import Fixed
+from .steps import axis_of, local_mode, local_table, ranges_of
 
 
 class Active(NamedTuple):
@@ -104,11 +101,6 @@ def active_variables(
     return directions if gain > 0.05 or is_simpler else coordinates
 
 
-@compiled()
-def _table(mode: Any, nodes: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(jax.vmap(mode), (nodes,), (jnp.ones_like(nodes),))
-
-
 class Binned(NamedTuple):
     """Local functions of some variables, their values on a grid, and the samples on that grid."""
 
@@ -123,12 +115,8 @@ class Binned(NamedTuple):
         ends = ranges_of(variables, FEWEST_IN_STATE * (few.lines is None))
         columns = zip(ends, bins, few.periodic, strict=True)
         axes = [axis_of(each, n, 2 * np.pi * is_angle) for each, n, is_angle in columns]
-        modes = list(map(local_mode, axes))
-        tables = [
-            np.asarray(_table(mode, axis.nodes.astype(working_dtype())), float)
-            for mode, axis in zip(modes, axes, strict=True)
-        ]
-        return Binned(TensorBasis(modes), tables, joint_histogram(variables, axes))
+        basis = TensorBasis(list(map(local_mode, axes)))
+        return Binned(basis, list(map(local_table, axes)), joint_histogram(variables, axes))
 
     def slowest(
         self, count: int, rule: Smoothing
@@ -145,4 +133,4 @@ def grid(
 ) -> tuple[TensorBasis, Solver]:
     """The constant and the `count` slowest eigenfunctions of the smoothed measure."""
     binned = Binned.of(variables, few, bins)
-    return binned.basis, Fixed(split_into_cores(binned.slowest(count, FITTING)[0], bins))
+    return binned.basis, Candidate(split_into_cores(binned.slowest(count, FITTING)[0], bins))

@@ -55,7 +55,7 @@ def perceptron(
         training.astype(working_dtype()),
     )
     task = Task(sums.terms, evaluated(sums.terms, batches), *on_one(fixed))
-    luck = luck_of_fold(on_one(single(p)), task)
+    luck = luck_of_fold(single(p), task)
 
     def trained(p: Parameters, group: int) -> tuple[Parameters, np.ndarray, Forms]:
         p = jax.tree.map(np.array, single(p))

@@ -12,7 +12,7 @@ from ..._solvers.base import Solver
 from ..._tensor.arrays import epsilon
 from ..._validation.forms import eigenbasis, sample_forms
 from ..found import problem_of
-from .train import Fixed
+from ..held_out import Candidate
 
 
 def _monomials(k: int, degree: int) -> list[Float[np.ndarray, "r 1+degree s"]]:
@@ -31,7 +31,7 @@ def _monomials(k: int, degree: int) -> list[Float[np.ndarray, "r 1+degree s"]]:
 def linear(variables: ResidentStream, count: int) -> tuple[TensorBasis, Solver]:
     """The constant and the variables as they are."""
     k = variables.samples.dim
-    return TensorBasis([Monomials(1)] * k), Fixed(_monomials(k, 1))
+    return TensorBasis([Monomials(1)] * k), Candidate(_monomials(k, 1))
 
 
 def polynomials(variables: ResidentStream, count: int) -> tuple[TensorBasis, Solver]:
@@ -48,4 +48,4 @@ def polynomials(variables: ResidentStream, count: int) -> tuple[TensorBasis, Sol
     for part in filter(np.size, np.hsplit(scaled, [1, 1 + k])):
         part = part - found @ (found.T @ forms.mass @ part)
         found = np.c_[found, part @ eigenbasis(forms.of(part), epsilon() ** 0.5)[1]]
-    return basis, Fixed([*cores[:-1], cores[-1] @ found])
+    return basis, Candidate([*cores[:-1], cores[-1] @ found])

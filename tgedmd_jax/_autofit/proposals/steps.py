@@ -20,6 +20,8 @@ from ..settings import FEW_ROWS, NODES_PER_BIN, TAIL
 from ..smoothing import Axis, Table
 from ..splits import few_batches
 
+_EDGE, _BUMP = 0.7, 0.4  # The widths of a soft bin's edge and of a periodic bump, in bins.
+
 
 def few_rows(samples: Samples, most: int = FEW_ROWS) -> Float[np.ndarray, "rows d"]:
     """Evenly spaced states that have any weight. They show where functions are needed."""
@@ -73,11 +75,23 @@ def bin_edges(axis: Axis) -> tuple[Float[np.ndarray, "n"], float]:
     return axis.low + spacing * np.arange(n_bins), spacing
 
 
-def local_mode(axis: Axis, width: float = 0.7) -> Mode:
+def local_mode(axis: Axis, width: float = _EDGE) -> Mode:
     """Soft bins whose edges are `width` bins wide, or periodic bumps for an angle."""
     edges, spacing = bin_edges(axis)
     family: Any = PeriodicGaussians if axis.periodic else SoftBins
-    return family(edges, 0.4 * spacing) if axis.periodic else family(edges[1:], width * spacing)
+    return family(edges, _BUMP * spacing) if axis.periodic else family(edges[1:], width * spacing)
+
+
+def local_table(axis: Axis) -> Table:
+    """The `local_mode` on the nodes, in double precision and with nothing to compile."""
+    edges, spacing = bin_edges(axis)
+    offsets = axis.nodes[:, None] - edges
+    if axis.periodic:
+        bumps = np.exp(-0.5 * (np.sin(offsets / 2) / (_BUMP * spacing)) ** 2)
+        return np.stack([bumps, -bumps * np.sin(offsets) / (2 * _BUMP * spacing) ** 2])
+    steps = np.tanh(offsets / (_EDGE * spacing))
+    steps = np.c_[np.ones(len(steps)), steps[:, 1:], -np.ones(len(steps))]
+    return -np.diff([steps, (1 - steps**2) / (_EDGE * spacing)]) / 2
 
 
 def step_units(axis: Axis) -> Float[np.ndarray, "3 1+n"]:

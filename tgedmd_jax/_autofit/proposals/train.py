@@ -1,24 +1,11 @@
 """A train of local functions of the slow variables."""
 
-from collections.abc import Sequence
-
 from ..._basis.basis import TensorBasis
 from ..._execution.resident import ResidentStream
-from ..._generator.problem import Problem
-from ..._solvers.base import Solver, Subspace
+from ..._solvers.base import Solver
 from ..._solvers.greedy import Greedy
-from ..._tensor.arrays import Array
 from ..settings import N_BINS, SPARE_RANK
 from .steps import axis_of, local_mode, ranges_of
-
-
-class Fixed(Solver):
-    """Cores that were chosen before."""
-
-    cores: Sequence[Array]
-
-    def _subspace(self, problem: Problem) -> Subspace:
-        return Subspace(list(self.cores))
 
 
 def train(

@@ -97,6 +97,7 @@ class _Round(NamedTuple):
         functions: the eigenfunctions among the outputs, with E + shift·M = 1.
         importance: of each. Fast functions would otherwise take most of the units.
         scale: multiplies the learning rate.
+        n_steps: how many of the steps are taken.
     """
 
     draws: Float[Any, "steps b"]
@@ -105,6 +106,7 @@ class _Round(NamedTuple):
     importance: Float[Any, "k"]
     shift: Any
     scale: Any
+    n_steps: Any
 
 
 def _loss(p: Parameters, task: Task, rows: _Rows, signs: jax.Array, given: _Round) -> jax.Array:
@@ -140,7 +142,6 @@ def _optimizer() -> Any:
     return optax.adamw(LEARNING_RATE, b2=0.99, weight_decay=WEIGHT_DECAY)
 
 
-@compiled()
 def _survey(p: Parameters, task: Task) -> Any:
     """The forms of 1 and the outputs, in training and held out; and each row's chance to be drawn.
 
@@ -161,14 +162,14 @@ def _survey(p: Parameters, task: Task) -> Any:
     return mass, jnp.pad(energy, ((0, 0), (1, 0), (1, 0))), weights[0] + shares / shares.sum()
 
 
-@compiled()
 def _train(state: Any, like: Parameters, task: Task, chances: jax.Array, given: _Round) -> Any:
     """One round of Adam. `state` has the parameters as a vector, their average, and the moments."""
     optimizer, unravel = _optimizer(), ravel_pytree(like)[1]
     cumulative = jnp.cumsum(chances)
+    picks = jnp.searchsorted(cumulative, given.draws * cumulative[-1])
 
-    def step(state: Any, random: tuple[jax.Array, jax.Array]) -> Any:
-        (parameters, average, moments), (drawn, signs) = state, random
+    def step(k: jax.Array, state: Any) -> Any:
+        (parameters, average, moments), drawn, signs = state, picks[k], given.signs[k]
         place = jnp.divmod(drawn, task.training.shape[1])
         shares = task.training[place] / chances[drawn].clip(1e-30)
         rows = jax.tree.map(lambda column: column[place], task.rows)
@@ -177,11 +178,42 @@ def _train(state: Any, like: Parameters, task: Task, chances: jax.Array, given: 
         gradient = jnp.nan_to_num(gradient / jnp.maximum(1, jnp.linalg.norm(gradient) / 10))
         update, moments = optimizer.update(gradient, moments, parameters)
         average = parameters + 0.97 * (average - parameters)
-        return (parameters + given.scale * update, average, moments), None
+        return parameters + given.scale * update, average, moments
 
-    drawn = jnp.searchsorted(cumulative, given.draws * cumulative[-1])
-    state = jax.lax.scan(step, state, (drawn, given.signs))[0]
+    state = jax.lax.fori_loop(0, given.n_steps, step, state)
     return state, unravel(state[1])
+
+
+class _Progress(NamedTuple):
+    """The optimiser's state, the averaged parameters, and their `_survey`."""
+
+    state: Any
+    p: Parameters
+    mass: Any
+    energy: Any
+    chances: Any
+
+    @property
+    def forms(self) -> Forms:
+        return Forms(np.asarray(self.mass, float), np.asarray(self.energy, float))
+
+
+@compiled()
+def _advance(state: Any, p: Parameters, chances: Any, task: Task, given: _Round) -> _Progress:
+    state, p = _train(state, p, task, chances, given)
+    return _Progress(state, p, *_survey(p, task))
+
+
+def _begin(p: Parameters, task: Task) -> _Progress:
+    """A round of no steps, which surveys these parameters."""
+    vector, k = np.concatenate([each.ravel() for each in p]), p.last.shape[1]
+    shapes = jax.eval_shape(_optimizer().init, vector)
+    state = (vector, vector, jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+    chances = np.ones(task.training.size, task.training.dtype)
+    draws = np.zeros((ROUND, MINIBATCH), chances.dtype)
+    blanks = (np.zeros(shape, np.float32) for shape in ((*draws.shape, k), (k, k), k, (), ()))
+    placed = jax.device_put((state, p, chances), task.training.sharding)
+    return _advance(*placed, task, _Round(draws, *blanks, np.int32(0)))
 
 
 def luck_of_fold(p: Parameters, task: Task) -> Float[np.ndarray, "k"]:
@@ -189,8 +221,7 @@ def luck_of_fold(p: Parameters, task: Task) -> Float[np.ndarray, "k"]:
 
     A fold with few samples on a barrier would hide that much overfitting.
     """
-    forms = Forms(*(np.asarray(each, float) for each in _survey(p, task)[:2]))
-    own, unseen = ritz_rates(forms).clip(1e-300)
+    own, unseen = ritz_rates(_begin(p, task).forms).clip(1e-300)
     return (own / unseen).clip(1, 1e100)
 
 
@@ -198,13 +229,9 @@ def rounds(
     p: Parameters, task: Task, luck: Float[np.ndarray, "k"], n: int, rng: np.random.Generator
 ) -> Iterator[Any]:
     """Before each round: the held-out loss, and the parameters, excess rates and training forms."""
-    vector = np.concatenate([each.ravel() for each in p])
-    shapes = jax.eval_shape(_optimizer().init, vector)
-    state = (vector, vector, jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
-    state, p = jax.device_put((state, p), task.training.sharding)
+    progress = _begin(p, task)
     for k in range(MOST_ROUNDS):
-        mass, energy, chances = _survey(p, task)
-        forms = Forms(np.asarray(mass, float), np.asarray(energy, float))
+        (state, p, *_, chances), forms = progress, progress.forms
         own, unseen = ritz_rates(forms).clip(1e-300) * np.array([np.ones_like(luck), luck])
         scores = discounted(variational_score(own, None), variational_score(unseen, None), 0.5)
         yield -scores[:n].sum(), (p, (unseen / own).clip(1), forms.part(0))
@@ -214,4 +241,4 @@ def rounds(
         scale = np.array(1.5 ** (k - 4) if k < 4 else 0.88 ** (k - 4))
         importance = np.sqrt(own[0] / own)
         settings = single((signs, ritz(forms.part(0), shift)[1][1:, 1:], importance, shift, scale))
-        state, p = _train(state, p, task, chances, _Round(draws, *settings))
+        progress = _advance(state, p, chances, task, _Round(draws, *settings, np.int32(ROUND)))

@@ -101,7 +101,9 @@ def local_sums(
     both = outer_rows(first * weights, middle)
     rough = outer_rows(upper_triangles(_energy(left, points)) * weights, middle)
     rough += outer_rows(first * weights, upper_triangles(mode_energy(points, *mode)))
-    energy = _training_sums(rough, last) + _training_sums(both, upper_triangles(_energy(right, points)))
+    energy = _training_sums(rough, last) + _training_sums(
+        both, upper_triangles(_energy(right, points))
+    )
     sums = {"mass": _training_sums(both, last), "energy": energy}
     if left.gradient is None or right.gradient is None:
         return sums

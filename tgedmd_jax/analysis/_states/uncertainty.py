@@ -9,6 +9,8 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float
@@ -16,11 +18,13 @@ from jaxtyping import Bool, Float
 from ..._fit.estimate import Estimate, known_ends, split_estimate
 from ..._fit.model import Model, problem_on
 from ..._samples.samples import Samples
+from ..._tensor.arrays import working_dtype
+from ..._tensor.factors import outer_rows
 from ..._validation.blocks import FEWEST_BLOCKS
 from ..._validation.errors import linearised_half_width
 from .._influence import TOO_FEW, TermSums
 from .._resolution import separated_states
-from .._rows import values_and_products
+from .._rows import energy_batches
 from .rates import Populations, Rates, nearest_rates, passage_times
 
 LEVEL = 0.95
@@ -162,6 +166,15 @@ def _sampling_error(
     return np.where(spread >= 0, spread, np.inf)
 
 
+def _terms(
+    values: Float[jax.Array, "b k"], other: Float[jax.Array, "b k *k"], mean: Float[jax.Array, "k"]
+) -> Float[jax.Array, "b k+2*k*k"]:
+    """Each sample's parts of ⟨1, f_i⟩, ⟨f_i, f_j⟩ and ⟨f_i, Lf_j⟩, from `energy_batches`."""
+    values = values - mean[None]
+    products = outer_rows(values, other) if other.ndim == 2 else -other.reshape(len(other), -1)
+    return jnp.hstack([values, outer_rows(values, values), products])
+
+
 def _effects(
     coarse: Coarse,
     model: Model,
@@ -178,12 +191,8 @@ def _effects(
     if len(samples) < 2 * FEWEST_BLOCKS:
         return None
 
-    def terms(piece: Samples) -> Float[np.ndarray, "b k+2*k*k"]:
-        values, products = values_and_products(model, piece, functions, mean)
-        squares = values[:, :, None] * values[:, None]
-        return np.hstack([values, *(each.reshape(-1, k * k) for each in (squares, products))])
-
-    sums = TermSums(problem.samples, terms, 2 * k * k)
+    batches = energy_batches(model, problem.samples, functions)
+    sums = TermSums(problem.samples, batches, _terms, mean.astype(working_dtype()))
     mass, stiffness = sums.total[k:].reshape(2, k, k)
     inverse = np.linalg.pinv(mass)
     # At a lag τ the sums give (exp(τT) − 1)/τ, whose slope is undone here.
