@@ -138,7 +138,8 @@ def autofit(
         found = Found.from_arrays(record)
         rows = found.notes.get("lag")
         traced, used = validate_inputs(found.basis, samples, reversible, rows, devices)
-        problem = Problem(traced, HostStream(used, batch_size, devices, bar, store))
+        size = batch_size or found.notes.get("batch_size")  # That of the search shares its stages.
+        problem = Problem(traced, HostStream(used, size, devices, bar, store))
         model, _ = tgedmd(found.basis, problem, Fixed(found.cores))
         bar.stage("intervals")
         judge = lagged_estimate if is_lagged else generator_estimate

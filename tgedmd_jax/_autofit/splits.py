@@ -61,6 +61,10 @@ class Splits:
     def samples(self) -> Samples:
         return self.rows.samples
 
+    @property
+    def batch_size(self) -> int:
+        return self.samples.lengths[0]
+
     def _weights(self, fold: int) -> Float[np.ndarray, "batches b"]:
         weights = self.rows.weights
         return weights * (np.arange(len(weights)) % N_FOLDS == fold)[:, None]

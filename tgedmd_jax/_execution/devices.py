@@ -15,8 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._tensor.arrays import on_cpu, pad_to, to_host
 from .._tensor.compilation import precompile
+from .._tensor.workers import map_in_workers
 from .exchange import all_gather, all_merge
-from .workers import map_in_workers
 
 Kernel = Callable[..., Any]
 _ROWS, _ALL = PartitionSpec("samples"), PartitionSpec()

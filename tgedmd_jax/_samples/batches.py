@@ -1,5 +1,6 @@
 """Cutting samples into batches of one shape, so that one compiled kernel serves any length."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tensor.arrays import Array, is_traced, on_cpu, run_ahead, working_dtype
+from .._tensor.arrays import Array, is_traced, on_cpu, run_ahead, threads_for, working_dtype
 from .._tensor.compilation import compiled
 from .._tensor.tiles import power_of_two
+from .._tensor.workers import map_in_workers
 from .columns import Column, concatenate, cut, offsets
 from .ito import Batch
 
@@ -103,9 +105,10 @@ def row_batches(
     kernel: Callable[[Any, Batch], Any], shared: Any, columns: Columns, width: int
 ) -> Iterator[Any]:
     """`kernel(shared, batch)` for each batch in order. The last has padding after the samples."""
-    size = fitted_batch_size(default_batch_size(width), offsets(columns.x)[-1])
-    shared = jax.device_put(shared)
-    return run_ahead(kernel(shared, batch) for batch in host_batches(columns, size))
+    m = offsets(columns.x)[-1]
+    size = fitted_batch_size(default_batch_size(width, m), m)
+    work = functools.partial(kernel, jax.device_put(shared))
+    return run_ahead(map_in_workers(work, host_batches(columns, size)))
 
 
 def map_rows(kernel: Callable[[Any, Batch], Any], shared: Any, columns: Columns, width: int) -> Any:
@@ -121,9 +124,10 @@ def map_rows(kernel: Callable[[Any, Batch], Any], shared: Any, columns: Columns,
         shapes = jax.eval_shape(kernel, shared, Batch(x, x[:, 0]))
         return jax.tree.map(lambda like: np.zeros((0, *like.shape[1:]), like.dtype), shapes)
     result = None
-    for k, rows in enumerate(row_batches(kernel, shared, columns, width)):
-        if result is None:
-            result = jax.tree.map(lambda like: np.empty((m, *like.shape[1:]), like.dtype), rows)
-        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(rows), strict=True):
-            whole[k * len(part) : (k + 1) * len(part)] = np.asarray(part)[: m - k * len(part)]
+    with threads_for(0):  # The batches take all cores.
+        for k, rows in enumerate(row_batches(kernel, shared, columns, width)):
+            if result is None:
+                result = jax.tree.map(lambda like: np.empty((m, *like.shape[1:]), like.dtype), rows)
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(rows), strict=True):
+                whole[k * len(part) : (k + 1) * len(part)] = np.asarray(part)[: m - k * len(part)]
     return result

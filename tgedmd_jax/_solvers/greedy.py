@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 from .._basis.traced import Points, TracedBasis, TracedMode, mode_jet
 from .._execution.stream import Pass
 from .._generator.contraction import extension
-from .._generator.dirichlet import energy_matrices, half_flux, mode_energy
-from .._generator.galerkin import Moments, batch_moments
+from .._generator.dirichlet import dirichlet_metric, energy_matrices, half_flux, mode_energy
+from .._generator.galerkin import Moments
 from .._generator.problem import Problem
 from .._samples.ito import Batch, Dynamics
 from .._samples.samples import shared_dynamics
@@ -21,7 +21,7 @@ from .._tensor.blocks import small_products
 from .._tensor.compilation import compiled
 from .._tensor.factors import outer_rows
 from .._tensor.spectral import sign_probe
-from .._tensor.symmetric import inner, mirror_upper, pair_positions, pair_products, upper_triangles
+from .._tensor.symmetric import inner, pair_positions, pair_products, upper_triangles
 from .._validation.forms import Forms, slowest_functions
 from .base import Solver, Subspace
 
@@ -92,42 +92,43 @@ def _advance(left: _Left, mode: TracedMode, core: Float[jax.Array, "r n s"]) -> 
     return _Left(points, *extension(core, value, channels, jet, mode.columns, points))
 
 
-def _lagged_moments(left: _Left, jet: Float[jax.Array, "b 2 n"]) -> tuple[jax.Array, ...]:
-    """Increments obey no product rule that would split the sums, so the products are formed."""
-    first = outer_rows(left.value, jet[:, 0])
-    second = outer_rows(left.value + left.channels[:, 0], jet[:, 0] + jet[:, 1])
-    return batch_moments(first, (second - first)[:, None], left.points)
+def _pair_sums(
+    left: Float[jax.Array, "b _"], right: Float[jax.Array, "b _"], r: int, n: int
+) -> Float[jax.Array, "r n r n"]:
+    """Σ A ⊗ B over the samples, from the distinct entries of the symmetric A and B."""
+    return inner(left, right)[pair_positions(r)[:, None, :, None], pair_positions(n)[:, None]]
 
 
-def _factored_moments(
+def _energy(
     left: _Left, jet: Float[jax.Array, "b rows n"], columns: Int[Array, "rows-1"]
-) -> tuple[jax.Array, ...]:
-    """`batch_moments` of the products fψ by the product rule, without forming their gradients."""
-    (points, value, gradient), psi = left, jet[:, 0]
+) -> Float[jax.Array, "r*n r*n"]:
+    """The Dirichlet form of the products fψ. The product rule spares forming their gradients."""
+    (points, value, channels), psi = left, jet[:, 0]
+    if points.later is not None:  # An increment is one number, so nothing would be spared.
+        root = jnp.sqrt(dirichlet_metric(points))
+        changes = outer_rows(channels[:, 0] * root, psi + jet[:, 1])
+        changes += outer_rows(value * root, jet[:, 1])
+        return changes.T @ changes
     weights, r, n = points.weights[:, None], value.shape[1], psi.shape[1]
-    of_left, of_mode = pair_products(value) * weights, pair_products(psi)
-    rough = upper_triangles(energy_matrices(points.covariance, gradient)) * weights
+    rough = upper_triangles(energy_matrices(points.covariance, channels)) * weights
     steep = upper_triangles(mode_energy(points, jet, columns))
-    packed = jnp.stack([inner(of_left, of_mode), inner(rough, of_mode) + inner(of_left, steep)])
-    mass, energy = packed[:, pair_positions(r)[:, None, :, None], pair_positions(n)[:, None]]
+    energy = _pair_sums(rough, pair_products(psi), r, n)
+    energy += _pair_sums(pair_products(value) * weights, steep, r, n)
     # In the remaining terms one derivative falls on an f, and the other on a ψ.
-    fluxes = half_flux(points.covariance, gradient)[:, columns] * weights[:, None]
+    fluxes = half_flux(points.covariance, channels)[:, columns] * weights[:, None]
     crossed = small_products(fluxes.mT, jet[:, 1:]).reshape(len(psi), -1)
     crossed = inner(crossed, outer_rows(value, psi)).reshape(r, n, r, n).swapaxes(1, 3)
-    energy += crossed + crossed.transpose(2, 3, 0, 1)
-    probe = inner(value * weights * sign_probe(points.y)[:, None], psi)
-    return mass.reshape(r * n, -1), -energy.reshape(r * n, -1), probe.ravel()
+    return (energy + crossed + crossed.transpose(2, 3, 0, 1)).reshape(r * n, -1)
 
 
 @compiled()
 def _sums(left: _Left, mode: TracedMode) -> tuple[tuple[jax.Array, ...], _Left]:
-    jet = mode_jet(mode, left.points)
-    if left.points.later is None:
-        moments = _factored_moments(left, jet, mode.columns)
-    else:
-        moments = _lagged_moments(left, jet)
-    leverage = left.points.weights * (left.value**2).sum(axis=1)
-    return (*moments, inner(left.value * leverage[:, None], left.value)), left
+    (points, value, _), jet = left, mode_jet(mode, left.points)
+    psi, weights, r, n = jet[:, 0], points.weights[:, None], value.shape[1], jet.shape[2]
+    mass = _pair_sums(pair_products(value) * weights, pair_products(psi), r, n).reshape(r * n, -1)
+    probe = inner(value * weights * sign_probe(points.y)[:, None], psi).ravel()
+    rarity = inner(value * weights * (value**2).sum(axis=1, keepdims=True), value)
+    return (mass, _energy(left, jet, mode.columns), probe, rarity), left
 
 
 def _prepare(
@@ -160,6 +161,6 @@ def _product_forms(
         label, _sums, shared, width, dynamics=True, cache_width=cache_width, prepare=_prepare
     )
     sums, caches = problem.reduce(job, caches)
-    mass, stiffness, probe, rarity = (np.asarray(each, float) for each in sums)
-    forms = Forms(np.asarray(mirror_upper(mass)), -np.asarray(mirror_upper(stiffness)))
+    mass, energy, probe, rarity = (np.asarray(each, float) for each in sums)
+    forms = Forms(mass, (energy + energy.T) / 2)
     return forms, probe, rarity, caches

@@ -12,7 +12,7 @@ from .._basis.basis import TensorBasis
 from .._fit.estimate import Estimate, model_of
 from .._fit.model import Model, value_batches
 from .._samples.samples import Samples, has_unbiased_weights, with_states
-from .._tensor.arrays import working_dtype
+from .._tensor.arrays import threads_for, working_dtype
 from .._tensor.compilation import compiled
 from .._tensor.train import TensorTrain
 
@@ -37,10 +37,11 @@ def fill_table(table: Any, batches: Iterable[Any], rows: Int[np.ndarray, "k"] | 
     """The tables with these batches in these rows, by default in all. The old ones are used up."""
     m = len(jax.tree.leaves(table)[0])
     rows = np.arange(m, dtype=np.int32) if rows is None else rows.astype(np.int32)
-    for k, batch in enumerate(batches):
-        size = len(jax.tree.leaves(batch)[0])
-        own = rows[k * size : (k + 1) * size]
-        table = _written(table, np.pad(own, (0, size - len(own)), constant_values=m), batch)
+    with threads_for(0):  # The batches take all cores.
+        for k, batch in enumerate(batches):
+            size = len(jax.tree.leaves(batch)[0])
+            own = rows[k * size : (k + 1) * size]
+            table = _written(table, np.pad(own, (0, size - len(own)), constant_values=m), batch)
     return table
 
 

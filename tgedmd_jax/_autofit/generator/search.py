@@ -70,6 +70,7 @@ def generator_search(
         space, optimism = least_residual(spaces, splits.rows, best.held_out[0, :n])
     notes = {
         "tried": search.tried,
+        "batch_size": splits.batch_size,
         "optimism": optimism.tolist(),
         "training": best.training[:n].tolist(),
         "unseen": 1 - splits.span / len(samples),

@@ -76,6 +76,7 @@ def lagged_search(
         "bounds": np.maximum(matched[k], held_out[k, :n]).clip(max=1e300).tolist(),
         "outlasted": (ladder.lags[:, None] * confirmed).max(axis=0).tolist(),
         "tried": search.tried,
+        "batch_size": search.splits.batch_size,
     }
     return Found(model.basis, [np.asarray(core) for core in model.train.cores], notes)
 

@@ -61,6 +61,7 @@ class Sweeps(Solver):
     def _subspace(self, problem: Problem) -> Subspace:
         require_enough(problem, FEWEST_SAMPLES, "`Sweeps`")
         symmetric = problem.symmetric()
+        problem.host_stream("`Sweeps`").progress.stage("sweeps")
         max_rank = self._usable_rank(problem.basis.sizes)
         folds = contiguous_folds(symmetric, N_FOLDS)
         space = Workspace(symmetric, folds.rows, max_rank)

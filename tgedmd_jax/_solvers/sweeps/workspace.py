@@ -24,6 +24,7 @@ from .kernels import N_FOLDS, TRAINING, Environment, ModeRows
 
 Environments = list[Environment]  # One for each batch.
 _MANY = 2**14  # With so many samples, the sums cost more than compiling them.
+_SLOW = 10**10  # Samples times local functions squared, at which one visit takes a CPU seconds.
 
 
 def memory_budget() -> int:
@@ -59,7 +60,7 @@ class Workspace:
 
     def __init__(self, problem: Problem, folds: list[list[range]], max_rank: int) -> None:
         self.problem, self.devices = problem, problem.stream.devices
-        self._has_many = problem.stream.n_samples >= _MANY
+        self._has_many, self._has_announced = problem.stream.n_samples >= _MANY, False
         basis, rank = problem.basis, self._padded_rank(max_rank)
         variables, self.lagged = len(basis.used), problem.lag_time is not None
         self.coupled = not problem.diagonal or sum(map(len, basis.reads)) > variables
@@ -163,11 +164,23 @@ class Workspace:
         sums, envs = self.dispatch(_extend_kernel, shared, envs)
         return envs, lambda: Forms(*(each[:, :s, :s] for each in self.fetch(sums)))
 
+    def _announce(self, size: int) -> None:
+        """Say once what to lower, as soon as the local functions are many enough to be slow."""
+        stream = self.problem.host_stream("`Sweeps`")
+        m = stream.n_samples // self.stride
+        if on_cpu() and m * size**2 > _SLOW and not self._has_announced:
+            self._has_announced = True
+            stream.progress.stage(
+                f"sweeps, which take minutes with {size} local functions on {m:,} samples; "
+                "a lower rank, a smaller basis or fewer samples make them quicker"
+            )
+
     def local_forms(
         self, k: int, left: Environments, right: Environments, shape: Sequence[int]
     ) -> Forms:
         """Each training fold's forms of the local functions at mode k, of this `shape`."""
         r, n, s = shape
+        self._announce(r * n * s)
         # The kernel treats both sides alike, so one order of two ranks is enough to compile.
         swapped = self._padded_rank(r) > self._padded_rank(s)
         envs, (r, s) = ((right, left), (s, r)) if swapped else ((left, right), (r, s))

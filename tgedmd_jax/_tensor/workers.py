@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import jax
 
-from .._tensor.arrays import on_cpu
-from .._tensor.compilation import with_these_settings
+from .arrays import on_cpu
+from .compilation import with_these_settings
 
 T = TypeVar("T")
 R = TypeVar("R")
