@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tgedmd_jax._samples.samples import sample_columns
+from tgedmd_jax._samples.fields import sample_columns
 
 from . import cases
 from .measure import print_table

@@ -101,7 +101,7 @@ def read_and_fit(name, mesh=None):
     """The results that must not depend on the number of processes."""
     import tgedmd_jax as tg
     from tgedmd_jax._execution.pool import Devices, pool_samples
-    from tgedmd_jax._samples.samples import weight_errors
+    from tgedmd_jax._samples.fields import weight_errors
 
     reading, fitting = READINGS[name]
     basis, solver = tg.TensorBasis([tg.Monomials(2)]), tg.GlobalSVD(rtol=1e-6)

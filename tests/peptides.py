@@ -5,7 +5,7 @@ import mdtraj as md
 import numpy as np
 
 from tgedmd_jax._samples.batches import host_batches
-from tgedmd_jax._samples.samples import sample_columns, shared_dynamics
+from tgedmd_jax._samples.fields import sample_columns, shared_dynamics
 
 SKEWED = np.array([[2.0, 0, 0], [0.9, 1.8, 0], [-0.8, 0.7, 1.7]])
 

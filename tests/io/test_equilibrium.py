@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tgedmd_jax._samples.samples import sample_columns
+from tgedmd_jax._samples.fields import sample_columns
 from tgedmd_jax.io import read_samples
 
 pytestmark = pytest.mark.filterwarnings("error")

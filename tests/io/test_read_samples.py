@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tgedmd_jax as tg
-from tgedmd_jax._samples.samples import sample_columns
+from tgedmd_jax._samples.fields import sample_columns
 from tgedmd_jax.io import read_samples
 
 pytestmark = pytest.mark.filterwarnings("error")

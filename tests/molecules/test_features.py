@@ -12,7 +12,7 @@ import pytest
 from peptides import assert_same_angles, covariances, peptide, split
 
 import tgedmd_jax as tg
-from tgedmd_jax._samples.samples import noise_width
+from tgedmd_jax._samples.fields import noise_width
 from tgedmd_jax.molecules import (
     Dihedrals,
     Distances,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import tgedmd_jax as tg
+from tgedmd_jax._samples.fields import with_molecule
 from tgedmd_jax._samples.ito import Noise, apply_generator
-from tgedmd_jax._samples.samples import with_molecule
 from tgedmd_jax._samples.sparse import Pattern
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

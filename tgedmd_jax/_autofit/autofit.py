@@ -22,9 +22,10 @@ from .._fit.fingerprint import open_checkpoint, require_one_job
 from .._fit.fit import require_flag, tgedmd, validate_inputs
 from .._generator.problem import Problem
 from .._preprocess.pairing import require_real_time
+from .._samples.fields import with_periods, without_noise
 from .._samples.jumps import check_jumps
 from .._samples.labels import coordinate_periods
-from .._samples.samples import Samples, require_samples, with_periods, without_noise
+from .._samples.samples import Samples, require_samples
 from .._samples.values import check_values
 from .._tensor.arrays import is_traced, working_dtype
 from .._util.checks import explain_linalg_errors, seed_from_key, whole_number

@@ -16,8 +16,8 @@ from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import energy_density
 from .._generator.galerkin import Moments, batch_moments
 from .._generator.problem import Problem
+from .._samples.fields import shared_dynamics
 from .._samples.ito import Batch
-from .._samples.samples import shared_dynamics
 from .._solvers.base import Subspace, choose_subspace
 from .._tensor.arrays import pad_to, working_dtype
 from .._tensor.blocks import padded_cores

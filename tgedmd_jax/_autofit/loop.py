@@ -9,7 +9,7 @@ import numpy as np
 
 from .._basis.network import Network
 from .._generator.galerkin import generator_eigenvalues
-from .._samples.samples import lag_in_rows, shared_dynamics
+from .._samples.fields import lag_in_rows, shared_dynamics
 from .._validation.forms import Forms
 from .fits import Fits, Proposal, Variables
 from .held_out import held_out

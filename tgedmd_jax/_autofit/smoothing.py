@@ -19,8 +19,8 @@ from jaxtyping import Bool, Float
 
 from .._execution.resident import ResidentStream
 from .._execution.stream import Pass
+from .._samples.fields import shared_dynamics
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import shared_dynamics
 from .._tensor.arrays import Array, working_dtype
 from .._tensor.compilation import compiled
 from .._validation.forms import Forms

@@ -11,15 +11,9 @@ from .._basis.network import Network
 from .._execution.devices import Devices
 from .._execution.resident import ResidentStream, projected
 from .._samples.batches import default_batch_size, host_batches
+from .._samples.fields import lag_in_rows, noise_width, sample_columns, take_rows, weight_column
 from .._samples.ito import Batch
-from .._samples.samples import (
-    Samples,
-    lag_in_rows,
-    noise_width,
-    sample_columns,
-    take_rows,
-    weight_column,
-)
+from .._samples.samples import Samples
 from .._tensor.arrays import pad_to
 from .settings import FEW_ROWS, MOST_NUMBERS, MOST_ROWS, N_FOLDS, N_SHORT_BLOCKS
 

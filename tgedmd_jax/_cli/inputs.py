@@ -8,7 +8,8 @@ import numpy as np
 
 from .._execution.devices import Devices
 from .._preprocess.pairing import weights_vary_along_runs
-from .._samples.samples import Samples, with_times
+from .._samples.fields import with_times
+from .._samples.samples import Samples
 from ..io._samples.reading import own_share
 from ..io._samples.steps import read_files
 from .hosts import whole_mesh

@@ -6,14 +6,8 @@ import jax
 import numpy as np
 
 from .._samples.columns import Column, concatenate
-from .._samples.samples import (
-    Samples,
-    log_weight_scale,
-    map_columns,
-    sample_columns,
-    subset,
-    weight_column,
-)
+from .._samples.fields import log_weight_scale, map_columns, sample_columns, subset, weight_column
+from .._samples.samples import Samples
 from .devices import Devices
 from .exchange import send
 

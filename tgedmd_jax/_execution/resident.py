@@ -13,15 +13,15 @@ from jaxtyping import Float
 
 from .._samples.batches import Columns
 from .._samples.descriptors import descriptor_width, trace_descriptor
-from .._samples.ito import Batch, projected_rows
-from .._samples.samples import (
-    Samples,
+from .._samples.fields import (
     as_variables,
     noise_width,
     sample_columns,
     shared_dynamics,
     with_columns,
 )
+from .._samples.ito import Batch, projected_rows
+from .._samples.samples import Samples
 from .._tensor.arrays import working_dtype
 from .._tensor.compilation import compiled
 from .devices import Devices, Kernel

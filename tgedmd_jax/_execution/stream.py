@@ -19,7 +19,8 @@ from .._samples.batches import (
     host_batches,
     stacked_batches,
 )
-from .._samples.samples import Samples, log_weight_scale, sample_columns, weight_column
+from .._samples.fields import log_weight_scale, sample_columns, weight_column
+from .._samples.samples import Samples
 from .._tensor.arrays import on_cpu, to_host, working_dtype
 from .._tensor.compilation import Stage, compiled
 from .._util.checks import device_memory

@@ -12,8 +12,9 @@ from .._execution.checkpoint import Checkpoint, differ
 from .._generator.contraction import jets_of
 from .._generator.problem import Problem
 from .._samples.batches import Columns, map_rows
+from .._samples.fields import log_weight_scale, sample_columns, shared_dynamics
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import Samples, log_weight_scale, sample_columns, shared_dynamics
+from .._samples.samples import Samples
 from .._tensor.arrays import Array, working_dtype
 from .._tensor.compilation import compiled
 from .._util.checks import CHUNK_ENTRIES

@@ -18,8 +18,9 @@ from .._execution.stream import HostStream, TracedStream
 from .._generator.galerkin import spectrum
 from .._generator.problem import Problem
 from .._preprocess.pairing import paired_samples
+from .._samples.fields import lag_in_rows, time_unit, without_drift
 from .._samples.jumps import check_jumps
-from .._samples.samples import Samples, lag_in_rows, require_samples, time_unit, without_drift
+from .._samples.samples import Samples, require_samples
 from .._solvers.automatic import Automatic
 from .._solvers.base import Solver
 from .._tensor.arrays import full_precision, is_traced, lapack, namespace, threads_for

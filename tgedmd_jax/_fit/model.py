@@ -18,8 +18,9 @@ from .._generator.problem import Problem
 from .._preprocess.pairing import paired_samples
 from .._samples.batches import Columns, map_rows, row_batches
 from .._samples.columns import is_trajectory_list, offsets, require_finite, state_column
+from .._samples.fields import require_noise, without_drift
 from .._samples.ito import Batch
-from .._samples.samples import Samples, require_noise, require_samples, without_drift
+from .._samples.samples import Samples, require_samples
 from .._solvers.base import Report
 from .._tensor.arrays import Array, full_precision, is_traced, namespace, to_host, working_dtype
 from .._tensor.blocks import padded_cores

@@ -9,8 +9,8 @@ from jaxtyping import Float, Inexact
 from .._basis.traced import Points, TracedBasis
 from .._execution.stream import SAVED, HostStream, Pass
 from .._samples.batches import default_batch_size
+from .._samples.fields import shared_dynamics
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import shared_dynamics
 from .._tensor.arrays import Array, epsilon, full_precision, namespace, on_cpu
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled

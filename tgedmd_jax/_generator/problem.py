@@ -10,15 +10,15 @@ from .._basis.traced import TracedBasis
 from .._execution.stream import HostStream, Pass, Stream
 from .._samples.batches import map_rows
 from .._samples.columns import sample_name
-from .._samples.ito import Batch, Dynamics
-from .._samples.samples import (
-    Samples,
+from .._samples.fields import (
     noise_shape,
     noise_width,
     sample_columns,
     shared_dynamics,
     without_drift,
 )
+from .._samples.ito import Batch, Dynamics
+from .._samples.samples import Samples
 from .._tensor.compilation import compiled
 from .._util.checks import DegenerateError, first_non_finite
 from .contraction import jets_of

@@ -9,8 +9,9 @@ from .._basis.basis import TensorBasis
 from .._basis.traced import TracedBasis, trace_basis
 from .._samples.batches import stacked_batches
 from .._samples.columns import concatenate, require_finite, state_column
+from .._samples.fields import sample_columns, shared_dynamics
 from .._samples.ito import Batch, Dynamics, value_and_jacobian
-from .._samples.samples import Samples, require_samples, sample_columns, shared_dynamics
+from .._samples.samples import Samples, require_samples
 from .._tensor.arrays import working_dtype
 from .._tensor.blocks import flux
 from .._tensor.compilation import compiled

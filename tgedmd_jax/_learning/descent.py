@@ -12,7 +12,8 @@ import optax
 from .._basis.traced import TracedBasis, trace_basis
 from .._execution.stream import cache_bytes
 from .._generator.problem import Problem
-from .._samples.samples import Samples, noise_width, take_rows
+from .._samples.fields import noise_width, take_rows
+from .._samples.samples import Samples
 from .._tensor.arrays import working_dtype
 from .._tensor.compilation import compiled
 from .._util.checks import DegenerateError

@@ -19,8 +19,9 @@ from .._generator.contraction import Cores, derivatives
 from .._generator.dirichlet import dirichlet_form
 from .._generator.galerkin import contraction_width
 from .._generator.problem import Problem
+from .._samples.fields import shared_dynamics, without_drift
 from .._samples.ito import Batch
-from .._samples.samples import Samples, shared_dynamics, without_drift
+from .._samples.samples import Samples
 from .._tensor.arrays import Array, epsilon, full_precision, namespace, to_host
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled

@@ -15,8 +15,8 @@ from .._generator.contraction import derivatives
 from .._generator.dirichlet import energy_density
 from .._generator.galerkin import contraction_width
 from .._generator.problem import Problem
+from .._samples.fields import shared_dynamics
 from .._samples.ito import Batch
-from .._samples.samples import shared_dynamics
 from .._tensor.arrays import working_dtype
 from .._tensor.compilation import compiled
 from .objective import Reference

@@ -8,7 +8,8 @@ import scipy
 from jaxtyping import Float, Int
 
 from .._samples.columns import gather_rows, offsets
-from .._samples.samples import Samples, require_samples, weight_column
+from .._samples.fields import weight_column
+from .._samples.samples import Samples, require_samples
 from .._tensor.arrays import threads_for
 from .._util.checks import explain_linalg_errors
 from .features import embed_periodic, slow_directions

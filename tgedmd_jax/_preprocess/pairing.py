@@ -13,8 +13,9 @@ from .._execution.devices import Devices
 from .._execution.pool import collect_frames, hand_back
 from .._samples.clock import Clock, Pairs, lagged_pairs, read_clock
 from .._samples.columns import Column, concatenate, gather_rows, offsets
+from .._samples.fields import has_unbiased_weights, weight_column, with_pairs
 from .._samples.ito import Lag
-from .._samples.samples import Samples, has_unbiased_weights, weight_column, with_pairs
+from .._samples.samples import Samples
 from .._tensor.arrays import Array, namespace, threads_for, working_dtype
 from .._util.checks import whole_number
 from .reweighting.reweight import fit_density_ratio

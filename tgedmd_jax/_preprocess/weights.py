@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._samples.samples import Samples, require_samples, weight_column
+from .._samples.fields import weight_column
+from .._samples.samples import Samples, require_samples
 from .._tensor.arrays import is_traced
 
 

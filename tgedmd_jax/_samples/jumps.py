@@ -13,8 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from .clock import read_clock
 from .columns import offsets
+from .fields import weight_column
 from .labels import wrap_differences
-from .samples import Samples, weight_column
+from .samples import Samples
 from .values import ValuesWarning
 
 _FEWEST_STEPS, _MOST_STEPS, _MOST_NUMBERS = 100, 2**17, 2**21

@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from .._util.checks import CHUNK_ENTRIES
 from .columns import concatenate, cut, gather_rows, offsets
-from .samples import Samples, weight_column
+from .fields import weight_column
+from .samples import Samples
 
 _SHARE, _MOST = 0.02, 2000  # More frames than either are not a few.
 _TAIL = 40  # So many values below a gap tell how heavy the tail is.

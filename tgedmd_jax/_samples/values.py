@@ -13,7 +13,8 @@ from jaxtyping import Float, Int
 
 from .._tensor.arrays import is_traced
 from .columns import gather_rows, offsets
-from .samples import Samples, take_rows
+from .fields import take_rows
+from .samples import Samples
 from .strays import find_strays
 
 _LOOKED_AT, _FEWEST_ROWS = 2**20, 2000  # Numbers in the subsample, and rows at the least.

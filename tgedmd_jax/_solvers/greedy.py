@@ -14,8 +14,8 @@ from .._generator.contraction import extension
 from .._generator.dirichlet import dirichlet_metric, energy_matrices, half_flux, mode_energy
 from .._generator.galerkin import Moments
 from .._generator.problem import Problem
+from .._samples.fields import shared_dynamics
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import shared_dynamics
 from .._tensor.arrays import Array, pad_to, threads_for, working_dtype
 from .._tensor.blocks import small_products
 from .._tensor.compilation import compiled

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from .._generator.contraction import Cores
 from .._generator.problem import Problem
 from .._samples.columns import concatenate
-from .._samples.samples import subset, weight_column
+from .._samples.fields import subset, weight_column
 from .forms import Forms, sample_forms
 
 BLOCKS_PER_FOLD = 4  # Dealt out in turn, so that each fold sees early and late parts of a run.

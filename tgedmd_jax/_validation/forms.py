@@ -10,7 +10,7 @@ from .._execution.stream import Pass
 from .._generator.contraction import Cores
 from .._generator.galerkin import contraction_width, project
 from .._generator.problem import Problem
-from .._samples.samples import shared_dynamics
+from .._samples.fields import shared_dynamics
 from .._tensor.arrays import epsilon, working_dtype
 from .._tensor.krylov import leading_eigenvectors
 from .._tensor.whitening import EIGH_FLOOR, padded_whitening, whitening

@@ -16,7 +16,8 @@ from .._fit.model import (
     warn_of_unresolved,
 )
 from .._generator.problem import Problem
-from .._samples.samples import Samples, without_noise
+from .._samples.fields import without_noise
+from .._samples.samples import Samples
 from .._tensor.arrays import is_traced
 from .._util.checks import whole_number
 

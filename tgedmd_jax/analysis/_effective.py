@@ -17,8 +17,9 @@ from .._fit.model import Model, combined_cores, evaluate
 from .._generator.contraction import Cores, derivatives, values
 from .._generator.dirichlet import half_flux
 from .._generator.galerkin import contraction_width
+from .._samples.fields import shared_dynamics
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import Samples, shared_dynamics
+from .._samples.samples import Samples
 from .._tensor.arrays import to_host
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from .._samples.batches import Columns, host_batches
+from .._samples.fields import weight_column, weight_errors
 from .._samples.ito import Batch
-from .._samples.samples import Samples, weight_column, weight_errors
+from .._samples.samples import Samples
 from .._tensor.compilation import compiled
 from .._validation.blocks import CELLS, block_starts, cell_starts, independent_count
 

@@ -12,7 +12,8 @@ from .._fit.intervals import Intervals
 from .._fit.model import Model
 from .._generator.galerkin import generator_eigenvalues
 from .._generator.problem import Problem
-from .._samples.samples import Samples, time_unit
+from .._samples.fields import time_unit
+from .._samples.samples import Samples
 from .._tensor.arrays import placed, threads_for
 from .._util.checks import explain_linalg_errors, number_between
 from .._util.spelling import also_spelled

@@ -16,8 +16,9 @@ from .._generator.galerkin import contraction_width
 from .._samples.batches import Columns, at_states, map_rows, row_batches
 from .._samples.closures import ConvertedFunction, closure_convert
 from .._samples.columns import concatenate
+from .._samples.fields import sample_columns, shared_dynamics, weight_column
 from .._samples.ito import Batch, Dynamics
-from .._samples.samples import Samples, sample_columns, shared_dynamics, weight_column
+from .._samples.samples import Samples
 from .._tensor.blocks import padded_cores
 from .._tensor.compilation import compiled
 

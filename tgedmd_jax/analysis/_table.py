@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 from .._basis.basis import TensorBasis
 from .._fit.estimate import Estimate, model_of
 from .._fit.model import Model, value_batches
-from .._samples.samples import Samples, has_unbiased_weights, with_states
+from .._samples.fields import has_unbiased_weights, with_states
+from .._samples.samples import Samples
 from .._tensor.arrays import threads_for, working_dtype
 from .._tensor.compilation import compiled
 from .._tensor.train import TensorTrain

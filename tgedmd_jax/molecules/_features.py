@@ -11,7 +11,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._samples.samples import Samples, molecular_features, require_samples
+from .._samples.fields import molecular_features
+from .._samples.samples import Samples, require_samples
 from .._tensor.arrays import working_dtype
 from .._util.checks import host_memory
 from ._bonds import Molecules

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from .._samples.fields import with_molecule, with_times
 from .._samples.rounded_times import uneven_steps, usual_spacing
-from .._samples.samples import Samples, with_molecule, with_times
+from .._samples.samples import Samples
 from .._util.checks import number_between, whole_number
 from ._bonds import Molecules
 from ._contacts import ResiduePairs

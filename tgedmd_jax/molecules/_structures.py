@@ -11,13 +11,8 @@ import scipy
 from jaxtyping import Float
 
 from .._samples.columns import concatenate, is_trajectory_list
-from .._samples.samples import (
-    Samples,
-    molecular_features,
-    require_samples,
-    source_frames,
-    take_rows,
-)
+from .._samples.fields import molecular_features, source_frames, take_rows
+from .._samples.samples import Samples, require_samples
 from .._util.atomic import atomic_write
 from ._bonds import Molecules, make_whole
 from ._cells import Cells

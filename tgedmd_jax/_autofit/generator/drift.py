@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from ..._execution.resident import ResidentStream
 from ..._generator.contraction import derivatives
+from ..._samples.fields import without_drift
 from ..._samples.ito import Batch
-from ..._samples.samples import without_drift
 from ..._tensor.spectral import general_spectrum
 from ..._validation.forms import sample_forms, sample_sums
 from ..found import Space, problem_of

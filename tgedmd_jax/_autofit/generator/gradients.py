@@ -19,8 +19,9 @@ from ..._execution.stream import HostStream, Pass
 from ..._fit.model import Model, combined_cores
 from ..._generator.contraction import Cores, derivatives
 from ..._generator.galerkin import contraction_width
+from ..._samples.fields import shared_dynamics
 from ..._samples.ito import Batch, Dynamics, linearised_rows
-from ..._samples.samples import Samples, shared_dynamics
+from ..._samples.samples import Samples
 from ..._tensor.arrays import Array, namespace, placed
 from ..._tensor.blocks import small_products
 from ..._tensor.compilation import compiled

@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 from ..._basis.network import Network
 from ..._execution.devices import Devices
 from ..._fit.model import slowest
-from ..._samples.samples import Samples, without_drift
+from ..._samples.fields import without_drift
+from ..._samples.samples import Samples
 from ..._validation.errors import effective_count
 from ..._validation.folds import deal_blocks
 from .. import settings

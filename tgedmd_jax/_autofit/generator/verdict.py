@@ -14,7 +14,8 @@ from ..._preprocess.drift import drift_diagnostics
 from ..._preprocess.pairing import weights_vary_along_runs
 from ..._samples.clock import read_clock
 from ..._samples.crossings import count_crossings
-from ..._samples.samples import Samples, without_drift
+from ..._samples.fields import without_drift
+from ..._samples.samples import Samples
 from ..._tensor.arrays import placed
 from ..settings import (
     FEWEST_ON_BARRIER,

@@ -13,7 +13,8 @@ from ..._execution.devices import Devices
 from ..._fit.model import Model, value_batches
 from ..._preprocess.pairing import attach_pairs
 from ..._samples.batches import Columns, at_states, row_batches
-from ..._samples.samples import Samples, subset, without_noise
+from ..._samples.fields import subset, without_noise
+from ..._samples.samples import Samples
 from ..._tensor.arrays import Array
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.folds import deal_blocks, fold_rows

@@ -14,8 +14,9 @@ from ..._preprocess.pairing import Pairing
 from ..._samples.batches import fitted_batch_size
 from ..._samples.columns import gather_rows
 from ..._samples.crossings import Crossings, count_crossings
+from ..._samples.fields import has_unbiased_weights
 from ..._samples.labels import wrap_differences
-from ..._samples.samples import Samples, has_unbiased_weights
+from ..._samples.samples import Samples
 from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.compilation import compiled
 from ..._util.units import time_text

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._basis.network import Network, Ridges
-from ..._samples.samples import sample_columns, shared_dynamics
+from ..._samples.fields import sample_columns, shared_dynamics
 from ..._tensor.arrays import pad_to, working_dtype
 from ..._tensor.whitening import EIGH_FLOOR
 from ..._validation.forms import Forms, eigenbasis

@@ -20,8 +20,9 @@ from ..._execution.resident import ResidentStream
 from ..._execution.stream import Pass
 from ..._preprocess.features import frequencies
 from ..._samples.batches import host_batches
+from ..._samples.fields import sample_columns, shared_dynamics
 from ..._samples.ito import Batch, Dynamics
-from ..._samples.samples import Samples, sample_columns, shared_dynamics
+from ..._samples.samples import Samples
 from ..._tensor.arrays import Array, placed, threads_for
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import mirror_upper, quadratic_form

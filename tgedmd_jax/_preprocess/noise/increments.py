@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 
 from ..._samples.clock import Clock
 from ..._samples.columns import gather_rows
+from ..._samples.fields import weight_column
 from ..._samples.labels import wrap_differences
-from ..._samples.samples import Samples, weight_column
+from ..._samples.samples import Samples
 from ..._validation.blocks import even_blocks
 from ..._validation.errors import replicates, standard_error
 from ..features import Rows

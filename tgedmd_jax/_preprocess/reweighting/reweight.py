@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from ..._samples.clock import Clock, Pairs, lagged_pairs, read_clock
 from ..._samples.columns import Column, gather_rows
+from ..._samples.fields import has_unbiased_weights, weight_column, with_weights
 from ..._samples.jumps import check_jumps
-from ..._samples.samples import Samples, has_unbiased_weights, weight_column, with_weights
+from ..._samples.samples import Samples
 from ..._tensor.arrays import threads_for
 from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings

@@ -8,7 +8,8 @@ import scipy
 from jaxtyping import Float, Int
 
 from ..._samples.columns import gather_rows
-from ..._samples.samples import Samples, weight_column, with_weights
+from ..._samples.fields import weight_column, with_weights
+from ..._samples.samples import Samples
 from ..._tensor.arrays import threads_for
 from ..._util.checks import explain_linalg_errors
 from ..._util.warning import emit_warnings

@@ -13,8 +13,8 @@ from ..._basis.traced import Points, TracedMode, mode_jet
 from ..._execution.stream import cache_bytes, merge_totals, weight_scale
 from ..._generator.problem import Problem
 from ..._samples.batches import host_batches
+from ..._samples.fields import lag_in_rows, sample_columns, shared_dynamics, subset
 from ..._samples.ito import Batch
-from ..._samples.samples import lag_in_rows, sample_columns, shared_dynamics, subset
 from ..._tensor.arrays import on_cpu, pad_to, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.symmetric import pair_positions

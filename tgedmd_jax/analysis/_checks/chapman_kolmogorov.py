@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 
 from ..._fit.estimate import Estimate, split_estimate
 from ..._fit.model import Model, implied_times
-from ..._samples.samples import Samples, time_unit
+from ..._samples.fields import time_unit
+from ..._samples.samples import Samples
 from ..._util.checks import explain_linalg_errors, number_between
 from ..._util.text import table
 from ..._util.units import in_unit, time_cell

@@ -13,7 +13,8 @@ from ..._fit.model import Model, value_batches
 from ..._generator.galerkin import generator_eigenvalues
 from ..._preprocess.pairing import Pairing, require_real_time, weighted_pairs
 from ..._samples.clock import read_clock
-from ..._samples.samples import Samples, has_unbiased_weights
+from ..._samples.fields import has_unbiased_weights
+from ..._samples.samples import Samples
 from ..._tensor.arrays import epsilon, working_dtype
 from ..._tensor.compilation import compiled
 from ..._tensor.whitening import padded_whitening

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._samples.columns import gather_rows
-from ..._samples.samples import Samples, molecular_features
+from ..._samples.fields import molecular_features
+from ..._samples.samples import Samples
 
 _BINS = 16
 _MOST_ROWS, _MOST_NUMBERS = 1000, 2**22  # The rows of each state, and those times the coordinates.

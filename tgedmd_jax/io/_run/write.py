@@ -14,7 +14,8 @@ from jaxtyping import Bool
 from ..._execution.devices import Devices
 from ..._fit.estimate import Estimate, split_estimate
 from ..._fit.model import Model, evaluate, slowest
-from ..._samples.samples import Samples, time_unit
+from ..._samples.fields import time_unit
+from ..._samples.samples import Samples
 from ..._util.atomic import atomic_write
 from ..._util.warning import emit_warnings
 from ...analysis._arguments import eigenfunction_count, validate_pair

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..._samples.fields import with_times
 from ..._samples.joins import periodic_labels
 from ..._samples.jumps import check_jumps
-from ..._samples.samples import Samples, with_times
+from ..._samples.samples import Samples
 from .dynamics import Trajectories, per_sample
 from .options import Options
 

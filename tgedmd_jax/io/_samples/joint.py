@@ -17,9 +17,7 @@ from ..._preprocess.noise.covariance import estimate_covariance
 from ..._preprocess.noise.field import CovarianceField
 from ..._preprocess.reweighting.reweight import reweight
 from ..._preprocess.umbrellas.reweight import reweight_umbrellas
-from ..._samples.jumps import JumpWarning
-from ..._samples.samples import (
-    Samples,
+from ..._samples.fields import (
     map_columns,
     time_unit,
     weight_column,
@@ -27,6 +25,8 @@ from ..._samples.samples import (
     with_times,
     with_weights,
 )
+from ..._samples.jumps import JumpWarning
+from ..._samples.samples import Samples
 from .options import Options
 from .reading import Reading
 from .windows import Windows

@@ -8,7 +8,8 @@ import jax
 
 from ..._execution.devices import Devices
 from ..._samples.clock import require_one_spacing
-from ..._samples.samples import Samples, with_times
+from ..._samples.fields import with_times
+from ..._samples.samples import Samples
 from .options import Options
 
 

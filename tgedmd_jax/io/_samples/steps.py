@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._execution.devices import Devices
 from ..._preprocess.drift import drift_diagnostics
-from ..._samples.samples import Samples, with_times
+from ..._samples.fields import with_times
+from ..._samples.samples import Samples
 from ..._samples.values import check_values
 from ..._util.warning import emit_warnings
 from ...molecules._features import find_features
