@@ -8,10 +8,7 @@ import tgedmd_jax as tg
 from benchmarks.accelerator import counting
 from tgedmd_jax._execution.resident import ResidentStream
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compilation"),
-    pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::tgedmd_jax.FitWarning")
 
 
 def gaussian(rng, m):
@@ -26,18 +23,17 @@ def flips(rng, m):
 @pytest.mark.parametrize("draw", [gaussian, flips])
 def test_little_reaches_the_host_and_other_data_compile_nothing(as_accelerator, draw):
     rng, counts = np.random.default_rng(0), []
-    with jax.enable_x64(False):
-        for _ in range(2):
-            samples, exact = draw(rng, 100_000)
-            with counting() as counted:
-                estimate = tg.autofit(samples)
-            assert estimate.timescales[0] == pytest.approx(exact, rel=0.1)
-            counts.append(counted)
+    for _ in range(2):
+        samples, exact = draw(rng, 100_000)
+        with counting() as counted:
+            estimate = tg.autofit(samples)
+        assert estimate.timescales[0] == pytest.approx(exact, rel=0.1)
+        counts.append(counted)
     assert max(each.bytes_to_host for each in counts) < 10e6
-    assert counts[0].compilations <= 45 and counts[1].compilations <= 2
+    assert counts[0].compilations <= 25 and counts[1].compilations <= 2
 
 
-def test_a_mesh_shares_out_every_pass_of_the_search(monkeypatch):
+def test_a_mesh_shares_out_every_pass_of_the_search(monkeypatch, quick_compilation):
     sizes, reduce = set(), ResidentStream.reduce
 
     def spy(rows, *args):
@@ -45,11 +41,8 @@ def test_a_mesh_shares_out_every_pass_of_the_search(monkeypatch):
         return reduce(rows, *args)
 
     monkeypatch.setattr(ResidentStream, "reduce", spy)
-    x = np.random.default_rng(0).normal(size=(3000, 3)) * [
-        1,
-        0.5,
-        0.5,
-    ]  # Three bring in the network.
+    # Three coordinates bring in the network.
+    x = np.random.default_rng(0).normal(size=(3000, 3)) * [1, 0.5, 0.5]
     mesh = jax.make_mesh((3,), ("samples",), devices=jax.devices()[:3])
     estimate = tg.autofit(tg.Samples(x, covariance=2), 2, mesh=mesh)
     assert sizes == {3} and "network" in [each["candidate"] for each in estimate.tried]

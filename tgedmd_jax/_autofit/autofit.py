@@ -139,7 +139,7 @@ def autofit(
         found = Found.from_arrays(record)
         rows = found.notes.get("lag")
         traced, used = validate_inputs(found.basis, samples, reversible, rows, devices)
-        size = batch_size or found.notes.get("batch_size")  # That of the search shares its stages.
+        size = batch_size or found.notes.get("batch_size")
         problem = Problem(traced, HostStream(used, size, devices, bar, store))
         model, _ = tgedmd(found.basis, problem, Fixed(found.cores))
         bar.stage("intervals")

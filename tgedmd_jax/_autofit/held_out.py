@@ -61,10 +61,10 @@ def _summed(
 ) -> tuple[Moments, Float[np.ndarray, "k"], list[jax.Array]]:
     """The results of `_sums` for the k functions Ψ·cores, whose stiffness has these scales."""
     k, cores = len(scales), padded_cores(cores)
-    scales = pad_to(scales, cores[-1].shape[2:]).astype(working_dtype())
-    shared = (problem.basis, shared_dynamics(problem.samples), cores, scales)
+    padded = pad_to(scales, cores[-1].shape[2:]).astype(working_dtype())
+    shared = (problem.basis, shared_dynamics(problem.samples), cores, padded)
     kernel = problem.basis.program(_kernel)
-    job = Pass("candidate", kernel, shared, 0, dynamics=True, cache_width=len(scales))
+    job = Pass("candidate", kernel, shared, 0, dynamics=True, cache_width=len(padded))
     (*forms, probe, squares), values = problem.reduce(job)
     mass, stiffness = (np.asarray(mirror_upper(each[:k, :k])) for each in forms)
     return Moments(mass, stiffness, probe[:k]), squares[:k].astype(float), list(values.values())

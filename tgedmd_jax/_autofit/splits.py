@@ -44,7 +44,7 @@ class Splits:
         rows, stride = _thinned(samples)
         edges = np.searchsorted(rows, block_edges(len(samples), len(folds)))
         owners = folds.repeat(np.diff(edges))
-        size = batch_size(samples, devices)
+        size = _batch_size(samples, len(rows), devices)
         count = -(-np.bincount(owners).max() // size)
         each = (_batches(samples, rows[owners == fold], count, size) for fold in range(N_FOLDS))
         batches = (batch for turn in zip(*each, strict=True) for batch in turn)
@@ -57,6 +57,7 @@ class Splits:
 
     @property
     def batch_size(self) -> int:
+        """Later passes take this size too, and so share the search's programs."""
         return self.samples.lengths[0]
 
     def _weights(self, fold: int) -> Float[np.ndarray, "batches b"]:
@@ -78,9 +79,9 @@ class Splits:
         return dataclasses.replace(self, rows=projected(self.rows, variables))
 
 
-def batch_size(samples: Samples, devices: Devices) -> int:
-    """That of the search, with which a fold fills its batches. Later passes share its programs."""
-    most = len(_thinned(samples)[0]) // N_FOLDS + N_SHORT_BLOCKS // N_FOLDS
+def _batch_size(samples: Samples, n_rows: int, devices: Devices) -> int:
+    """The size with which a fold of the search's rows fills its batches."""
+    most = n_rows // N_FOLDS + N_SHORT_BLOCKS // N_FOLDS
     wanted = default_batch_size(2 * noise_width(samples), MOST_ROWS) * devices.count
     count, unit = -(-most // wanted), devices.count * -(-wanted // (_SIZES * devices.count))
     return unit * -(-most // (count * unit))

@@ -32,15 +32,44 @@ class Blocks(NamedTuple):
     independent: float
 
 
+class _Totals(NamedTuple):
+    """The sums of the weights and then of the p terms, in each cell and for each replicate."""
+
+    cells: Inexact[Any, "cells 1+p"]
+    replicates: Inexact[Any, "k 1+p"]
+
+
 @compiled("terms")
 def _added(
-    terms: Terms, totals: Any, rows: Any, fixed: Any, frames: Batch, cells: Int[jax.Array, "b"]
-) -> Any:
-    """Add a batch to the cells' sums and the replicates'. The states of `frames` are the errors."""
-    parts = frames.weights[:, None] * jnp.pad(
-        terms(*rows, fixed), ((0, 0), (1, 0)), constant_values=1
-    )
-    return totals[0].at[cells].add(parts, indices_are_sorted=True), totals[1] + frames.x.T @ parts
+    terms: Terms, totals: _Totals, rows: Any, fixed: Any, errors: Batch, cells: Int[jax.Array, "b"]
+) -> _Totals:
+    """The totals with one more batch. `errors` has its weights, and their errors as states."""
+    parts = jnp.pad(terms(*rows, fixed), ((0, 0), (1, 0)), constant_values=1)
+    parts *= errors.weights[:, None]
+    sums = totals.cells.at[cells].add(parts, indices_are_sorted=True)
+    return _Totals(sums, totals.replicates + errors.x.T @ parts)
+
+
+def _summed(
+    samples: Samples,
+    starts: Int[np.ndarray, "cells"],
+    batches: Iterator[Any],
+    terms: Terms,
+    fixed: Any,
+) -> _Totals:
+    errors = weight_errors(samples) or tuple(x[:, :0] for x in samples.trajectories)
+    first = next(batches)
+    like = jax.eval_shape(terms, *first, fixed)
+    size, p = like.shape
+    zeros = (np.zeros((n, 1 + p), like.dtype) for n in (CELLS, errors[0].shape[1]))
+    totals = jax.device_put(_Totals(*zeros))
+    others = host_batches(Columns(errors, weight_column(samples)), size)
+    for k, (rows, other) in enumerate(zip(itertools.chain([first], batches), others, strict=True)):
+        cells = np.searchsorted(starts, np.arange(k * size, (k + 1) * size), "right") - 1
+        totals = _added(terms, totals, rows, fixed, other, cells.astype(np.int32))
+    sums, replicates = (np.asarray(each, np.result_type(like.dtype, float)) for each in totals)
+    weight = np.real(sums[:, 0]).sum()
+    return _Totals(sums[: len(starts)] / weight, replicates / weight)
 
 
 class TermSums:
@@ -51,25 +80,11 @@ class TermSums:
 
     def __init__(self, samples: Samples, batches: Iterator[Any], terms: Terms, fixed: Any) -> None:
         self._lengths, self._starts = samples.lengths, cell_starts(samples.lengths)
-        errors = weight_errors(samples) or tuple(x[:, :0] for x in samples.trajectories)
-        first = next(batches)
-        like = jax.eval_shape(terms, *first, fixed)
-        size, p = like.shape
-        totals = jax.device_put(
-            [np.zeros((n, 1 + p), like.dtype) for n in (CELLS, errors[0].shape[1])]
-        )
-        others = host_batches(Columns(errors, weight_column(samples)), size)
-        for k, (rows, frames) in enumerate(
-            zip(itertools.chain([first], batches), others, strict=True)
-        ):
-            cells = np.searchsorted(self._starts, np.arange(k * size, (k + 1) * size), "right") - 1
-            totals = list(_added(terms, totals, rows, fixed, frames, cells.astype(np.int32)))
-        sums, replicates = (np.asarray(each, np.result_type(each.dtype, float)) for each in totals)
-        sums, weight = sums[: len(self._starts)], sums[:, 0].sum().real
-        self.weights: Float[np.ndarray, "stretches"] = sums[:, 0].real / weight
-        self.stretches: Inexact[np.ndarray, "stretches p"] = sums[:, 1:] / weight
+        sums, replicates = _summed(samples, self._starts, batches, terms, fixed)
+        self.weights: Float[np.ndarray, "stretches"] = np.real(sums[:, 0])
+        self.stretches: Inexact[np.ndarray, "stretches p"] = sums[:, 1:]
         self.total: Inexact[np.ndarray, "p"] = self.stretches.sum(axis=0)
-        self._replicates = replicates[:, 1:] / weight if len(replicates) else None
+        self._replicates = replicates[:, 1:] if len(replicates) else None
 
     def centred(self) -> Inexact[np.ndarray, "stretches p"]:
         """Each stretch's sums, less its share of the total."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._execution.devices import Devices
 from ..._execution.stream import HostStream
 from ..._fit.estimate import Estimate
 from ..._fit.model import Model, implied_times
@@ -26,7 +25,6 @@ from ..settings import (
     UNDERSTATED,
     WIDEST_INTERVAL,
 )
-from ..splits import batch_size
 from ..uncertainty import make_estimate, sampling_error
 from .gradients import gradients_of
 from .support import support_of
@@ -40,7 +38,7 @@ def generator_estimate(
     features = np.eye(model.ranks[-1])[:, 1 : 1 + n]
     plain = without_drift(samples)
     support = support_of(model, plain, features)
-    found = gradients_of(model, features, HostStream(plain, batch_size(plain, Devices())), plain)
+    found = gradients_of(model, features, HostStream(plain, notes.get("batch_size")), plain)
     smoothed, covered = np.array(notes["smoothed"]), np.array(notes["covered"])
     dimensions = 1 / (found.shares**2).sum(axis=1).clip(1e-300)
     has_gap = support.counts < np.maximum(FEWEST_ON_BARRIER, FEWEST_ON_BARRIER / 2 * dimensions)

@@ -93,20 +93,20 @@ class _Round(NamedTuple):
     """The settings of a round.
 
     Attributes:
+        n_steps: how many of the steps are taken.
         draws, signs: random numbers, which pick each minibatch and mix the functions at its rows.
         functions: the eigenfunctions among the outputs, with E + shift·M = 1.
         importance: of each. Fast functions would otherwise take most of the units.
         scale: multiplies the learning rate.
-        n_steps: how many of the steps are taken.
     """
 
+    n_steps: Any
     draws: Float[Any, "steps b"]
     signs: Float[Any, "steps b k"]
     functions: Float[Any, "k k"]
     importance: Float[Any, "k"]
     shift: Any
     scale: Any
-    n_steps: Any
 
 
 def _loss(p: Parameters, task: Task, rows: _Rows, signs: jax.Array, given: _Round) -> jax.Array:
@@ -213,7 +213,7 @@ def _begin(p: Parameters, task: Task) -> _Progress:
     draws = np.zeros((ROUND, MINIBATCH), chances.dtype)
     blanks = (np.zeros(shape, np.float32) for shape in ((*draws.shape, k), (k, k), k, (), ()))
     placed = jax.device_put((state, p, chances), task.training.sharding)
-    return _advance(*placed, task, _Round(draws, *blanks, np.int32(0)))
+    return _advance(*placed, task, _Round(np.int32(0), draws, *blanks))
 
 
 def luck_of_fold(p: Parameters, task: Task) -> Float[np.ndarray, "k"]:
@@ -241,4 +241,4 @@ def rounds(
         scale = np.array(1.5 ** (k - 4) if k < 4 else 0.88 ** (k - 4))
         importance = np.sqrt(own[0] / own)
         settings = single((signs, ritz(forms.part(0), shift)[1][1:, 1:], importance, shift, scale))
-        progress = _advance(state, p, chances, task, _Round(draws, *settings, np.int32(ROUND)))
+        progress = _advance(state, p, chances, task, _Round(np.int32(ROUND), draws, *settings))
