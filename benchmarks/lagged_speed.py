@@ -85,7 +85,7 @@ def _koopman_eigenvalues(x, modes, lag, max_rank):
     def fit():
         solver = tg.GlobalSVD(max_rank=max_rank)
         model = tg.fit(basis, tg.Samples(x), solver, lag=lag, reversible=False, progress=False)
-        return np.exp(lag * np.real(np.asarray(model.eigenvalues)[:4]))
+        return np.real(np.exp(lag * np.asarray(model.eigenvalues)[:4]))  # As scikit-tt gives them.
 
     first = timed(fit)[0]
     return first, *steady(fit)
@@ -102,15 +102,10 @@ def scikit_tt(lag=20, max_rank=60):
         return
     files = {"top": workloads.PEPTIDE / "ala10.pdb", "lagged": True}
     x = np.asarray(tg.io.read_samples(workloads.PEPTIDE / "ala10-1.xtc", **files).x, float)
-    rows = []
-    # Four angles have 144 functions, so nothing is truncated, and the answers must be the same.
-    for angles, rank in ((10, max_rank), (4, 144)):
-        modes = [workloads.PHI, workloads.PSI] * (angles // 2)
-        problem = x[:, workloads.INNER][:, :angles], modes, lag, rank
-        first, second, ours = in_new_process(_koopman_eigenvalues, *problem)
-        seconds, theirs = in_new_process(_theirs, *problem)
-        row = {"angles": angles, "rank": rank, "first (s)": first, "second (s)": second}
-        row |= {"scikit-tt (s)": seconds, "× first": seconds / first, "× second": seconds / second}
-        rows.append(row | {"eigenvalues differ": f"{np.abs(ours - theirs).max():.0e}"})
-    title = f"Time-lagged `GlobalSVD` against `tedmd.amuset_hosvd`, on {len(x):,} frames"
-    print_table(title, rows)
+    problem = x[:, workloads.INNER], [workloads.PHI, workloads.PSI] * 5, lag, max_rank
+    first, second, ours = in_new_process(_koopman_eigenvalues, *problem)
+    seconds, theirs = in_new_process(_theirs, *problem)
+    row = {"frames": f"{len(x):,}", "first (s)": first, "second (s)": second}
+    row |= {"scikit-tt (s)": seconds, "× first": seconds / first, "× second": seconds / second}
+    row["eigenvalues differ"] = f"{np.abs(ours - theirs).max():.0e}"
+    print_table("Time-lagged `GlobalSVD` against `tedmd.amuset_hosvd`", [row])
