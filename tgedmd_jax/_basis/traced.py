@@ -22,7 +22,7 @@ from .._tensor.arrays import Array, on_cpu
 from .._tensor.compilation import compiled, one_program
 from .basis import Coordinates, TensorBasis
 
-SHORT_TRAIN = 8  # So many modes compile sooner as a whole than by stages that they share.
+_SHORT_TRAIN = 8  # So many modes compile sooner as a whole than by stages that they share.
 
 
 class Points(NamedTuple):
@@ -148,7 +148,7 @@ class TracedBasis:
         There each launch takes time, so it is one program. Its stages stay apart on a CPU, where
         some are NumPy's, and in a long train, whose modes share them.
         """
-        return kernel if on_cpu() or len(self.modes) > SHORT_TRAIN else one_program(kernel)
+        return kernel if on_cpu() or len(self.modes) > _SHORT_TRAIN else one_program(kernel)
 
     def first_modes(self, count: int) -> "TracedBasis":
         """The basis without its later modes, and without the variables that only those read."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._basis.traced import SHORT_TRAIN, Points, TracedBasis, mode_jet, mode_values
+from .._basis.traced import Points, TracedBasis, mode_jet, mode_values
 from .._tensor import blocks, rows
 from .._tensor.arrays import Array, to_host_if_cpu
 from .._tensor.compilation import compiled
@@ -93,8 +93,8 @@ def _backward(basis: TracedBasis, cores: Cores, jets: Sequence[jax.Array]) -> tu
 
 
 def runs_forward(basis: TracedBasis, cores: Cores) -> bool:
-    """Whether the gradient has few channels to carry from the left, or at least the fewer."""
-    return max(SHORT_TRAIN, 2 * cores[-1].shape[2]) > len(basis.used)
+    """Whether the gradient has fewer channels to carry from the left than from the right."""
+    return 2 * cores[-1].shape[2] > len(basis.used)
 
 
 def gradients(
