@@ -95,7 +95,7 @@ def _theirs(*problem):
     return timed(peer.lagged(*problem))
 
 
-def scikit_tt(lag=20, max_rank=60):
+def scikit_tt(lag=20, max_rank=60, turns=5):
     """Plain tensor-based EDMD with the paper's basis, on one run of deca-alanine."""
     if not (peer.is_available() and workloads.PEPTIDE.is_dir()):
         print("\nThis needs scikit-tt on PYTHONPATH, and the outside data (see docs/data.md).")
@@ -103,9 +103,14 @@ def scikit_tt(lag=20, max_rank=60):
     files = {"top": workloads.PEPTIDE / "ala10.pdb", "lagged": True}
     x = np.asarray(tg.io.read_samples(workloads.PEPTIDE / "ala10-1.xtc", **files).x, float)
     problem = x[:, workloads.INNER], [workloads.PHI, workloads.PSI] * 5, lag, max_rank
-    first, second, ours = in_new_process(_koopman_eigenvalues, *problem)
-    seconds, theirs = in_new_process(_theirs, *problem)
+
+    def trial():
+        first, second, ours = in_new_process(_koopman_eigenvalues, *problem)
+        seconds, theirs = in_new_process(_theirs, *problem)
+        return first, second, seconds, np.abs(ours - theirs).max()
+
+    first, second, seconds, difference = np.median([trial() for _ in range(turns)], axis=0)
     row = {"frames": f"{len(x):,}", "first (s)": first, "second (s)": second}
     row |= {"scikit-tt (s)": seconds, "× first": seconds / first, "× second": seconds / second}
-    row["eigenvalues differ"] = f"{np.abs(ours - theirs).max():.0e}"
+    row["eigenvalues differ"] = f"{difference:.0e}"
     print_table("Time-lagged `GlobalSVD` against `tedmd.amuset_hosvd`", [row])
