@@ -59,20 +59,29 @@ def step_costs(molecule, files, platform, force):
     return *np.median([list(map(cost, simulations)) for _ in range(ROUNDS)], axis=0), set_up
 
 
+def stored_atoms(molecule):
+    """Where the stored atoms of deca-alanine are. Its residues are alike, so names do not tell."""
+    index = {(int(each.residue.id), each.name): each.index for each in molecule.topology.atoms()}
+    stored = mdtraj.load_topology(DATA / "ala10.pdb")
+    return [index[each.residue.resSeq, each.name] for each in stored.atoms]
+
+
 def rows():
+    small, large = peptide(1, -80, 70), peptide(10, -60, -45)
     cases = [
-        ("dipeptide in vacuum", peptide(1, -80, 70), [FIELD], dipeptide_models()),
+        ("dipeptide in vacuum", small, [FIELD], dipeptide_models(), {"onto": small.topology}),
         (
             "deca-alanine in implicit water",
-            peptide(10, -60, -45),
+            large,
             ["amber03.xml", "amber03_obc.xml"],
             deca_alanine_models(),
+            {"atoms": stored_atoms(large)},
         ),
     ]
     found = []
-    for name, molecule, files, models in cases:
+    for name, molecule, files, models, placement in cases:
         for variable, model, samples in models:
-            force = tg.export.openmm(model, samples, onto=molecule.topology)
+            force = tg.export.openmm(model, samples, **placement)
             kind = "Python" if isinstance(force, openmm.PythonForce) else "native"
             text = openmm.XmlSerializer.serialize(force)
             row = {"system": name, "variable": variable, "force": kind, "MB": len(text) / 1e6}
